@@ -1,0 +1,1 @@
+//! The roles as state machines: events and time in, actions out. No sockets, no clock.

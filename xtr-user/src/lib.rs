@@ -1,0 +1,19 @@
+//! The `xtr` LISP router.
+//!
+//! The product's interface is the binary: its commands, settings and JSON. The hidden modules are
+//! public only so that this workspace's tests, benchmarks and fuzz targets can reach them.
+
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod control;
+#[doc(hidden)]
+pub mod daemon;
+#[doc(hidden)]
+pub mod geo;
+#[doc(hidden)]
+pub mod predict;
+#[doc(hidden)]
+pub mod wire;
