@@ -14,6 +14,8 @@ pub mod daemon;
 #[doc(hidden)]
 pub mod geo;
 #[doc(hidden)]
+pub mod lab;
+#[doc(hidden)]
 pub mod predict;
 #[doc(hidden)]
 pub mod wire;

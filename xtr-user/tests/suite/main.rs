@@ -1,0 +1,4 @@
+//! The tests of the real binary, a file per topic.
+
+mod lab;
+mod support;
