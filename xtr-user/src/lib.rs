@@ -17,5 +17,6 @@ pub mod geo;
 pub mod lab;
 #[doc(hidden)]
 pub mod predict;
+mod printable;
 #[doc(hidden)]
 pub mod wire;

@@ -1,19 +1,97 @@
 //! The subcommands, a file each.
+//!
+//! A command exits with 0 on success, 1 when its answer is no, and 2 on an error.
 
-use std::process::ExitCode;
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
+
+use crate::config;
+
+mod check;
+mod explain;
+pub mod output;
+mod reload;
+mod render;
+mod run;
+mod show;
+mod station;
+
+use output::Output;
 
 /// A LISP router with an XDP data plane and hand-overs that lose nothing.
-#[derive(Debug, Parser)]
+#[derive(Parser)]
 #[command(name = "xtr", version)]
 pub struct Cli {
     /// Print JSON instead of text
     #[arg(long, global = true)]
     json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run every role in a config file, in the foreground
+    Run(run::Args),
+    /// Validate a config file; needs no privileges and changes nothing
+    Check(check::Args),
+    /// Show the state of a running node
+    Show(show::Args),
+    /// Say what a running node would do with a packet for an EID, and why
+    Explain(explain::Args),
+    /// Make a running node read its config file again
+    Reload(reload::Args),
+    /// Tell a road-side unit that a station has joined or left its radio
+    Station(station::Args),
+}
+
+impl Command {
+    fn run(self, out: &mut Output) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Run(args) => run::run(args, out),
+            Self::Check(args) => check::run(args, out),
+            Self::Show(args) => show::run(args, out),
+            Self::Explain(args) => explain::run(args, out),
+            Self::Reload(args) => reload::run(args, out),
+            Self::Station(args) => station::run(args, out),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(long, short, value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    config: PathBuf,
+}
+
+#[derive(clap::Args)]
+struct Socket {
+    /// The node's control socket
+    #[arg(long, global = true, value_name = "PATH", default_value = config::node::DEFAULT_SOCKET)]
+    socket: PathBuf,
 }
 
 pub fn main() -> ExitCode {
-    Cli::parse();
-    ExitCode::SUCCESS
+    let Cli { json, command } = Cli::parse();
+    let mut out = Output {
+        json,
+        closed: false,
+    };
+    match command.run(&mut out) {
+        Ok(code) => code,
+        Err(_) if out.closed => ExitCode::SUCCESS,
+        Err(error) => {
+            let message = format!("{error:#}");
+            let lines: Vec<_> = message.lines().map(output::escape).collect();
+            // With standard error closed too, the exit code is all that is left.
+            let _ = writeln!(io::stderr(), "error: {}", lines.join("\n  "));
+            ExitCode::from(2)
+        }
+    }
 }

@@ -1,1 +1,35 @@
 //! Typed, validated settings.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+mod load;
+pub mod node;
+
+pub use load::{Error, Invalid};
+
+pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
+
+/// A config file. A role is on when its table is present. It serialises with its keys hidden.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    pub node: node::Node,
+}
+
+impl Config {
+    /// Checks what the types cannot, and completes the settings: a table joins its relative paths
+    /// to `directory`, which holds the file, and reads its key files.
+    fn validate(&mut self, directory: &Path) -> Result<(), Invalid> {
+        self.node.validate(directory)?;
+        Ok(())
+    }
+
+    /// The tables that are present, but for `[node]`.
+    pub fn roles(&self) -> Vec<&'static str> {
+        let tables: &[(&str, bool)] = &[];
+        let present = tables.iter().filter(|(_, present)| *present);
+        present.map(|(name, _)| *name).collect()
+    }
+}

@@ -1,3 +1,9 @@
 //! Sockets, timers and the control socket: what carries out the decisions of `control`.
 
+pub mod log;
 pub mod role;
+pub mod roles;
+pub mod socket;
+pub mod state_dir;
+pub mod supervisor;
+mod switchboard;

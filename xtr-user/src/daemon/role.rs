@@ -82,3 +82,28 @@ pub struct Surroundings {
     pub own: watch::Receiver<Option<Fix>>,
     pub learnt: watch::Receiver<Positions>,
 }
+
+impl<C: Send + 'static> Handle<C> {
+    /// Lets a role that takes one part of the settings be sent the whole.
+    pub fn adapt<W: Send + 'static>(self, part: fn(W) -> Option<C>) -> anyhow::Result<Handle<W>> {
+        let (requests, mut incoming) = mpsc::channel::<Request<W>>(1);
+        let inner = self.requests;
+        std::thread::Builder::new().spawn(move || {
+            while let Some(request) = incoming.blocking_recv() {
+                let request = match request {
+                    Request::Query(query, reply) => Request::Query(query, reply),
+                    Request::Stop { keep_forwarding } => Request::Stop { keep_forwarding },
+                    Request::Reload(whole, reply) => match part(*whole) {
+                        Some(part) => Request::Reload(Box::new(part), reply),
+                        None => continue,
+                    },
+                };
+                if inner.blocking_send(request).is_err() {
+                    break;
+                }
+            }
+        })?;
+        let thread = self.thread;
+        Ok(Handle { requests, thread })
+    }
+}

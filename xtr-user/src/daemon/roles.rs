@@ -1,0 +1,58 @@
+//! The roles that a node can run, and how each is started.
+
+use anyhow::Result;
+use tokio::sync::watch;
+
+use super::role::{Handle, Positions, Surroundings};
+use crate::{config::Config, geo::Fix};
+
+/// What the supervisor gives a role to start with.
+pub struct Context {
+    pub xtr_id: u128,
+    /// For the position role. Without one, the supervisor sends the configured position.
+    pub own: watch::Sender<Option<Fix>>,
+    /// For the IS-IS role.
+    pub learnt: watch::Sender<Positions>,
+}
+
+impl Context {
+    pub(super) fn new(xtr_id: u128) -> Self {
+        Self {
+            xtr_id,
+            own: watch::Sender::default(),
+            learnt: watch::Sender::default(),
+        }
+    }
+
+    pub fn surroundings(&self) -> Surroundings {
+        Surroundings {
+            own: self.own.subscribe(),
+            learnt: self.learnt.subscribe(),
+        }
+    }
+}
+
+pub struct Role {
+    /// The name of its table.
+    pub name: &'static str,
+    /// Whether a reload may add or remove it.
+    pub comes_and_goes: bool,
+    /// Called, outside any async runtime, only if the config has its table. A role that takes less
+    /// than the whole config is wrapped by [`Handle::adapt`].
+    pub start: fn(&Config, &mut Context) -> Result<Handle<Config>>,
+}
+
+impl Role {
+    pub(super) fn wanted(&self, config: &Config) -> bool {
+        config.roles().contains(&self.name)
+    }
+}
+
+/// In the order of starting. The router is last, so that no other role's failure to start takes
+/// down a data plane that it has just adopted.
+pub(super) const ROLES: &[Role] = &[];
+
+/// The position of a node that has no position role.
+pub(super) fn fixed_position(_config: &Config) -> Option<Fix> {
+    None
+}

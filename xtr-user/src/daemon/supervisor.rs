@@ -1,0 +1,366 @@
+//! Starts, reloads and stops the roles of a node.
+//!
+//! The supervisor blocks, on the main thread. A second thread serves signals, the control socket
+//! and the watchdog, so a node answers questions during a reload.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use sd_notify::NotifyState;
+use serde_json::json;
+use tokio::{
+    runtime,
+    signal::unix::{SignalKind, signal},
+    sync::{mpsc, oneshot, watch},
+    time::{sleep, timeout},
+};
+use tracing::{error, info, warn};
+
+use super::{
+    log::Log,
+    role::{Answer, Query, Request, Topic},
+    roles::{self, Context, ROLES, Role},
+    socket::{self, Command},
+    state_dir::StateDir,
+    switchboard::{Line, PATIENCE, Switchboard},
+};
+use crate::config::{Config, node::Node};
+
+const EVENTS: usize = 16;
+
+enum Event {
+    Stop {
+        keep_forwarding: bool,
+    },
+    Reload(Option<oneshot::Sender<Answer>>),
+    /// Some role's thread has ended.
+    Ended,
+}
+
+struct Running {
+    line: Line,
+    outcome: oneshot::Receiver<Result<()>>,
+}
+
+struct Supervisor {
+    roles: &'static [Role],
+    config: Config,
+    context: Context,
+    running: Vec<Running>,
+    lines: watch::Sender<Arc<[Line]>>,
+    events: mpsc::Sender<Event>,
+    runtime: runtime::Handle,
+}
+
+/// Runs the node until a signal stops it or a role fails.
+pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
+    let path = std::path::absolute(path)?;
+    let state = StateDir::open(&config.node.state_dir)?;
+    let runtime = background_runtime()?;
+    let (events, mut inbox) = mpsc::channel(EVENTS);
+    let (listener, _socket_file) = {
+        let _entered = runtime.enter();
+        forward_signals(&events)?;
+        socket::bind(&config.node.control_socket)?
+    };
+    let mut supervisor = Supervisor::new(ROLES, config, state.xtr_id, events.clone(), &runtime);
+    supervisor.start_all()?;
+
+    let switchboard = Switchboard {
+        lines: supervisor.lines.subscribe(),
+        xtr_id: state.xtr_id,
+        started: Instant::now(),
+    };
+    if let Some(limit) = sd_notify::watchdog_enabled() {
+        runtime.spawn(watchdog(limit, switchboard.clone()));
+    }
+    runtime.spawn(socket::serve(listener, move |command| {
+        carry_out(command, switchboard.clone(), events.clone())
+    }));
+    info!(roles = supervisor.config.roles().join(","), "ready");
+    notify(&[NotifyState::Ready]);
+
+    let outcome = supervisor.serve(&mut inbox, path, &log);
+    info!("stopped");
+    outcome
+}
+
+fn background_runtime() -> Result<runtime::Handle> {
+    let runtime = runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let handle = runtime.handle().clone();
+    thread::Builder::new()
+        .name("xtr-control".into())
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
+fn forward_signals(events: &mpsc::Sender<Event>) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hand_over = signal(SignalKind::user_defined2())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let events = events.clone();
+    tokio::spawn(async move {
+        let stop = |keep_forwarding| Event::Stop { keep_forwarding };
+        loop {
+            let event = tokio::select! {
+                _ = terminate.recv() => stop(false),
+                _ = interrupt.recv() => stop(false),
+                _ = hand_over.recv() => stop(true),
+                _ = hangup.recv() => Event::Reload(None),
+            };
+            if events.send(event).await.is_err() {
+                break;
+            }
+        }
+    });
+    Ok(())
+}
+
+async fn carry_out(command: Command, roles: Switchboard, events: mpsc::Sender<Event>) -> Answer {
+    match command {
+        Command::Query(query) => roles.ask(query).await,
+        Command::Reload => {
+            let (reply, answer) = oneshot::channel();
+            let _ = events.send(Event::Reload(Some(reply))).await;
+            answer.await.unwrap_or(Err("the node is stopping".into()))
+        }
+    }
+}
+
+/// Reassures systemd only while every role answers.
+async fn watchdog(limit: Duration, roles: Switchboard) {
+    loop {
+        match roles
+            .ask(Query::Show {
+                topic: Topic::Status,
+            })
+            .await
+        {
+            Ok(_) => notify(&[NotifyState::Watchdog]),
+            Err(error) => warn!(error, "withholding the watchdog's signal"),
+        }
+        sleep(limit / 4).await;
+    }
+}
+
+fn notify(state: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(state) {
+        warn!(%error, "cannot notify the service manager");
+    }
+}
+
+impl Supervisor {
+    fn new(
+        roles: &'static [Role],
+        config: Config,
+        xtr_id: u128,
+        events: mpsc::Sender<Event>,
+        runtime: &runtime::Handle,
+    ) -> Self {
+        Self {
+            roles,
+            config,
+            context: Context::new(xtr_id),
+            running: Vec::new(),
+            lines: watch::Sender::default(),
+            events,
+            runtime: runtime.clone(),
+        }
+    }
+
+    fn start_all(&mut self) -> Result<()> {
+        let config = self.config.clone();
+        self.publish_position();
+        for role in self.roles.iter().filter(|role| role.wanted(&config)) {
+            if let Err(error) = self.start(role, &config) {
+                // The failure to start is the one message; any other is in the log.
+                let _ = self.stop_all(false);
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    fn serve(&mut self, inbox: &mut mpsc::Receiver<Event>, path: PathBuf, log: &Log) -> Result<()> {
+        loop {
+            match inbox.blocking_recv() {
+                Some(Event::Stop { keep_forwarding }) => {
+                    notify(&[NotifyState::Stopping]);
+                    info!(keep_forwarding, "stopping");
+                    return self.stop_all(keep_forwarding);
+                }
+                Some(Event::Reload(reply)) => {
+                    let answer = self.reload_file(&path);
+                    log.set_level(self.config.node.log_level);
+                    if let Some(reply) = reply {
+                        let _ = reply.send(answer);
+                    }
+                }
+                Some(Event::Ended) | None => {
+                    if let Some(failure) = self.failure() {
+                        // As after a crash, traffic flows on until the next process takes over.
+                        let _ = self.stop_all(true);
+                        return Err(failure);
+                    }
+                }
+            }
+        }
+    }
+
+    fn start(&mut self, role: &Role, config: &Config) -> Result<()> {
+        let name = role.name;
+        let handle = (role.start)(config, &mut self.context)
+            .with_context(|| format!("cannot start [{name}]"))?;
+        let outcome = self.await_end(handle.thread)?;
+        let requests = handle.requests;
+        let line = Line { name, requests };
+        self.running.push(Running { line, outcome });
+        self.publish_lines();
+        Ok(())
+    }
+
+    fn await_end(&self, role: JoinHandle<Result<()>>) -> Result<oneshot::Receiver<Result<()>>> {
+        let (report, outcome) = oneshot::channel();
+        let events = self.events.clone();
+        thread::Builder::new().spawn(move || {
+            let _ = report.send(role.join().unwrap_or_else(|_| Err(anyhow!("it panicked"))));
+            let _ = events.blocking_send(Event::Ended);
+        })?;
+        Ok(outcome)
+    }
+
+    /// Takes out a role that ended without being told to.
+    fn failure(&mut self) -> Option<anyhow::Error> {
+        let (index, outcome) = (self.running.iter_mut().enumerate())
+            .find_map(|(index, role)| Some((index, role.outcome.try_recv().ok()?)))?;
+        let name = self.running.remove(index).line.name;
+        let cause = outcome.err().unwrap_or_else(|| anyhow!("it ended unasked"));
+        Some(cause.context(format!("[{name}] failed")))
+    }
+
+    /// Stops the roles that `which` picks, last started first, and returns the first failure.
+    fn stop(&mut self, which: impl Fn(&str) -> bool, keep_forwarding: bool) -> Result<()> {
+        let leaving: Vec<_> = (self.running.extract_if(.., |role| which(role.line.name))).collect();
+        self.publish_lines();
+        let mut result = Ok(());
+        for Running { line, outcome } in leaving.into_iter().rev() {
+            let stopped = self.runtime.block_on(async {
+                let end = async {
+                    let _ = line.requests.send(Request::Stop { keep_forwarding }).await;
+                    outcome.await?
+                };
+                timeout(PATIENCE, end).await?
+            });
+            let stopped = stopped.with_context(|| format!("[{}] did not stop cleanly", line.name));
+            result = result.and(stopped.inspect_err(|error| error!("{error:#}")));
+        }
+        result
+    }
+
+    fn stop_all(&mut self, keep_forwarding: bool) -> Result<()> {
+        self.stop(|_| true, keep_forwarding)
+    }
+
+    fn reload_file(&mut self, path: &Path) -> Answer {
+        if let Ok(now) = NotifyState::monotonic_usec_now() {
+            notify(&[NotifyState::Reloading, now]);
+        }
+        let outcome = (Config::load(path).map_err(Into::into)).and_then(|new| self.reload(new));
+        notify(&[NotifyState::Ready]);
+        match outcome {
+            Ok(()) => {
+                info!("reloaded");
+                Ok(json!({"reloaded": true, "roles": self.config.roles()}))
+            }
+            Err(error) => {
+                let message = format!("the old settings stay in force: {error:#}");
+                error!("{message}");
+                Err(message)
+            }
+        }
+    }
+
+    /// All roles take the new settings, or all keep the old.
+    fn reload(&mut self, new: Config) -> Result<()> {
+        let old = self.config.clone();
+        let log_level = old.node.log_level;
+        ensure!(
+            old.node
+                == Node {
+                    log_level,
+                    ..new.node.clone()
+                },
+            "of [node], only log-level can change while xtr runs; restart it to apply the rest"
+        );
+        for role in self.roles {
+            ensure!(
+                role.comes_and_goes || role.wanted(&old) == role.wanted(&new),
+                "[{}] cannot be added or removed while xtr runs; restart it",
+                role.name
+            );
+        }
+        let mut changed = Vec::new();
+        let outcome = self.apply(&new, &mut changed);
+        match outcome {
+            Ok(()) => self.config = new,
+            Err(_) => {
+                for line in changed.iter().rev() {
+                    if let Err(error) = self.send_settings(line, &old) {
+                        error!("cannot restore the old settings: {error:#}");
+                    }
+                }
+            }
+        }
+        // Removal comes last, because it cannot be undone. A failure is logged.
+        let wanted = self.config.roles();
+        let _ = self.stop(|name| !wanted.contains(&name), false);
+        self.publish_position();
+        outcome
+    }
+
+    fn apply(&mut self, new: &Config, changed: &mut Vec<Line>) -> Result<()> {
+        for role in self.roles.iter().filter(|role| role.wanted(new)) {
+            match self.running.iter().find(|r| r.line.name == role.name) {
+                Some(Running { line, .. }) => {
+                    self.send_settings(line, new)?;
+                    changed.push(line.clone());
+                }
+                None => self.start(role, new)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn send_settings(&self, line: &Line, config: &Config) -> Result<()> {
+        let request = |reply| Request::Reload(Box::new(config.clone()), reply);
+        match self.runtime.block_on(line.ask(request)) {
+            Ok(_) => Ok(()),
+            Err(refusal) => bail!("[{}]: {refusal}", line.name),
+        }
+    }
+
+    fn publish_lines(&self) {
+        let lines = self.running.iter().map(|role| role.line.clone());
+        self.lines.send_replace(lines.collect());
+    }
+
+    /// Stands in for the roles that are absent.
+    fn publish_position(&self) {
+        let roles = self.config.roles();
+        if !roles.contains(&"position") {
+            let fix = roles::fixed_position(&self.config);
+            (self.context.own).send_if_modified(|own| std::mem::replace(own, fix) != fix);
+        }
+        if !roles.contains(&"isis") {
+            (self.context.learnt).send_if_modified(|learnt| !std::mem::take(learnt).is_empty());
+        }
+    }
+}
