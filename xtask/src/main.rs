@@ -5,10 +5,14 @@ use std::process::ExitCode;
 use clap::Parser;
 
 mod apt;
+mod artifacts;
 #[path = "../../xtr-user/bpf/digest.rs"]
 mod digest;
 mod ebpf;
+mod package;
+mod run;
 mod shell;
+mod test;
 mod toolchain;
 
 #[derive(Parser)]
@@ -16,11 +20,23 @@ mod toolchain;
 enum Task {
     /// Compile the kernel programs into xtr-user/bpf, installing a BPF toolchain if there is none
     BuildEbpf(ebpf::Args),
+    /// Build xtr and run it as root: the demo, a gateway with --config FILE, or any command
+    Run(run::Args),
+    /// Run the unit, in-kernel and namespace tests
+    Test(test::Args),
+    /// Run the benchmark, or the named sections of it
+    Bench(run::Args),
+    /// Build a .deb in target/debian
+    Package(artifacts::Profile),
 }
 
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::BuildEbpf(args) => ebpf::build(&args),
+        Task::Run(args) => run::run(args),
+        Task::Test(args) => test::test(&args),
+        Task::Bench(args) => run::bench(args),
+        Task::Package(profile) => package::package(&profile),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

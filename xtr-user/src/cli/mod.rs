@@ -14,6 +14,7 @@ use crate::config;
 
 mod check;
 mod explain;
+mod manual;
 pub mod output;
 mod reload;
 mod render;
@@ -48,6 +49,10 @@ enum Command {
     Reload(reload::Args),
     /// Tell a road-side unit that a station has joined or left its radio
     Station(station::Args),
+    /// Print a script that completes these commands in a shell
+    Completions(manual::Completions),
+    /// Write a man page for each command into a directory
+    ManPages(manual::ManPages),
 }
 
 impl Command {
@@ -59,6 +64,8 @@ impl Command {
             Self::Explain(args) => explain::run(args, out),
             Self::Reload(args) => reload::run(args, out),
             Self::Station(args) => station::run(args, out),
+            Self::Completions(args) => manual::completions(args, out),
+            Self::ManPages(args) => manual::man_pages(args),
         }
     }
 }
