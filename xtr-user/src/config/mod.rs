@@ -33,3 +33,5 @@ impl Config {
         present.map(|(name, _)| *name).collect()
     }
 }
+
+pub mod text;
