@@ -1,10 +1,27 @@
 //! LISP addresses and messages, their authentication and their text forms. No I/O.
 
 mod address;
+pub mod auth;
+mod bytes;
+mod ecm;
+mod eid;
+mod lcaf;
+mod locator;
 mod message;
+mod parse;
+mod position;
+mod record;
+pub mod sec;
+mod show;
 
 pub use address::*;
+pub use bytes::{DecodeError, EncodeError, MAX_COUNT, MAX_DEPTH, MAX_ITR_RLOCS, MAX_MESSAGE};
+pub use ecm::Ecm;
+pub use eid::NotIp;
 pub use message::*;
+pub use parse::ParseError;
+pub use position::{GEO_BODY, decode_geo, encode_geo};
+pub use record::*;
 
 /// RFC 9300 §5.3.
 pub const DATA_PORT: u16 = 4341;
