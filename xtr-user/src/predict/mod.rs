@@ -1,1 +1,26 @@
 //! Where a vehicle is on its path, and which RSUs must get its packets. No I/O, no clock.
+//!
+//! A [`Path`] is the graph that a mapping's replication lists describe. A [`Tracker`] follows one
+//! vehicle on it and keeps the *window*: the RSUs that get copies. The rules extend
+//! draft-ietf-lisp-predictive-rlocs-09, which comments here call "the draft"; docs/prediction.md
+//! explains them.
+
+mod belief;
+mod coverage;
+mod locators;
+mod motion;
+mod path;
+mod settings;
+mod tracker;
+mod walk;
+mod window;
+
+#[cfg(test)]
+mod tests;
+
+pub use belief::EvidenceKind;
+pub use locators::nearest_locator;
+pub use path::{Direction, MAX_RSUS, Path};
+pub use settings::{LookAhead, Pattern, Settings, SettingsError};
+pub use tracker::{Evidence, Status, Tracker};
+pub use window::MAX_WINDOW;

@@ -1,0 +1,242 @@
+//! Chooses the window: a pure function of the belief, the last fix and the time.
+
+use std::time::{Duration, Instant};
+
+use smallvec::SmallVec;
+
+use super::{
+    LookAhead, Pattern, Settings,
+    belief::{Belief, EvidenceKind},
+    coverage::Reach,
+    path::{Direction, Node},
+    walk::{Graph, Route},
+};
+
+/// The most copies of a packet.
+pub const MAX_WINDOW: usize = 16;
+
+/// Aged evidence widens the window this many times; the last step fills it.
+pub(super) const WIDENINGS: u32 = 3;
+/// The sweep halves its speed after each pass, this many times, so that absent vehicles are cheap.
+const SLOWDOWNS: u32 = 5;
+const PARKED_COPIES: usize = 2;
+
+/// What the last fix contributes.
+#[derive(Clone, Copy)]
+pub(super) enum Geo<'a> {
+    Nothing,
+    /// A stale or doubtful fix adds to the window.
+    Widens(&'a Reach),
+    /// A trusted fix replaces the look-ahead.
+    Decides(&'a Reach),
+}
+
+pub(super) struct Window<'a> {
+    pub nodes: SmallVec<[Node; MAX_WINDOW]>,
+    /// When the choice runs out, apart from the ageing of evidence.
+    pub expires: Option<Instant>,
+    now: Instant,
+    graph: Graph<'a>,
+    settings: &'a Settings,
+}
+
+impl<'a> Window<'a> {
+    pub fn new(now: Instant, graph: Graph<'a>, settings: &'a Settings) -> Self {
+        Self {
+            nodes: SmallVec::new(),
+            expires: None,
+            now,
+            graph,
+            settings,
+        }
+    }
+
+    /// For a vehicle that was never seen.
+    pub fn search(&mut self, since: Instant) {
+        self.sweep(since, MAX_WINDOW);
+    }
+
+    /// RSUs enter in the order of their importance, since the window may fill up.
+    pub fn follow(&mut self, belief: &Belief, geo: Geo) {
+        if !belief.down {
+            self.nodes.push(belief.node);
+        }
+        if let Geo::Decides(reach) = geo {
+            self.extend(reach.nodes.iter().copied());
+            if reach.parked {
+                self.nodes.truncate(PARKED_COPIES);
+            }
+            self.rivals(belief, false);
+            return;
+        }
+
+        let heading = belief.heading(self.graph, self.settings);
+        let depth = self.settings.depth();
+        self.predict(belief, heading, depth.min(2));
+        self.rivals(belief, true);
+        self.predict(belief, heading, depth);
+        if let Geo::Widens(reach) = geo {
+            self.extend(reach.nodes.iter().copied());
+        }
+
+        let stale = belief.heard + belief.lifetime(self.settings);
+        let step = widenings(self.now, belief, self.settings);
+        if step > WIDENINGS && self.live() > MAX_WINDOW {
+            // The vehicle may only be parked and silent, so half of the window stays with it.
+            let kept = MAX_WINDOW / 2;
+            self.walk(belief.node, &Direction::BOTH, kept, Route::Everywhere);
+            self.nodes.truncate(kept);
+            self.sweep(stale + self.settings.stale_after * WIDENINGS, kept);
+        } else if step > 0 {
+            self.widen(belief.node, heading, step);
+        }
+    }
+
+    fn predict(&mut self, belief: &Belief, heading: Option<Direction>, depth: usize) {
+        let node = belief.node;
+        if self.settings.pattern == Pattern::Random {
+            return self.walk(node, &Direction::BOTH, 2 * depth, Route::Everywhere);
+        }
+        let Some(heading) = heading else {
+            let wary = self.before(belief.wary_until);
+            let depth = if wary { depth } else { self.share(depth) };
+            return self.walk(node, &Direction::BOTH, depth, Route::Through);
+        };
+        let plain = self.settings.look_ahead == LookAhead::All;
+        let route = if plain { Route::Record } else { Route::Through };
+        let shuttles = self.settings.pattern == Pattern::BackAndForth;
+        if self.graph.is_end(node, heading) {
+            // Draft §4.3 parks the vehicle at the end of a chain; §4.2 lets it turn round.
+            if !(plain && self.graph.path.is_chained()) || shuttles {
+                self.walk(node, &[heading.reversed()], depth, route);
+            }
+            return;
+        }
+
+        // A fix has no hand-over to flap over.
+        let lingers = |window: &mut Self| {
+            belief.kind != EvidenceKind::Fix && window.before(belief.linger_until)
+        };
+        let behind = depth > 0 && (belief.unsure || !plain && (shuttles || lingers(self)));
+        let borrows = behind && !self.before(belief.wary_until);
+        let most = self.settings.depth() - usize::from(borrows && self.settings.depth() > 1);
+        self.walk(node, &[heading], depth.min(most), route);
+        if behind {
+            self.walk(node, &[heading.reversed()], 1, Route::Through);
+        }
+    }
+
+    /// Each side's part of the look-ahead while the direction is unknown.
+    fn share(&self, depth: usize) -> usize {
+        depth.min((self.settings.depth() / 2).max(1))
+    }
+
+    fn rivals(&mut self, belief: &Belief, spread: bool) {
+        for rival in belief.rivals.iter().rev() {
+            if self.before(rival.until) {
+                self.extend([rival.node]);
+                if spread && self.before(rival.spread_until) {
+                    self.walk(rival.node, &Direction::BOTH, 1, Route::Through);
+                }
+            }
+        }
+        if spread && self.settings.pattern == Pattern::Random {
+            self.walk(belief.node, &Direction::BOTH, MAX_WINDOW, Route::Everywhere);
+        }
+    }
+
+    fn widen(&mut self, node: Node, heading: Option<Direction>, step: u32) {
+        // Each step adds to the one before, so that a full window loses nothing.
+        for step in 1..=step.min(WIDENINGS) {
+            let far = self.settings.depth().max(1) << step;
+            let (ahead, behind) = match heading {
+                _ if step == WIDENINGS => (MAX_WINDOW, MAX_WINDOW),
+                Some(_) => (far, step as usize),
+                None => (far - 1, far - 1),
+            };
+            let heading = heading.unwrap_or(Direction::Forward);
+            self.walk(node, &Direction::BOTH, behind, Route::Everywhere);
+            self.walk(node, &[heading], ahead, Route::Everywhere);
+        }
+        if step >= WIDENINGS && self.live() <= MAX_WINDOW {
+            self.search(self.now);
+        }
+    }
+
+    /// Adds the part of the path whose turn it is.
+    fn sweep(&mut self, since: Instant, width: usize) {
+        let live = self.live();
+        let parts = live.div_ceil(width);
+        let mut part = 0;
+        if parts > 1 {
+            let (turn, ends) = turn(self.now, since, self.settings.sweep_interval, parts as u32);
+            self.before(ends);
+            part = turn;
+        }
+        // The last part overlaps the one before, to use the whole width.
+        let mut start = (part * width).min(live.saturating_sub(width));
+        for &dead in self.graph.dead {
+            start += usize::from(usize::from(dead) <= start);
+        }
+        let graph = self.graph;
+        let nodes = start as Node..graph.path.len() as Node;
+        self.extend(nodes.filter(|&node| !graph.is_dead(node)).take(width));
+    }
+
+    fn live(&self) -> usize {
+        self.graph.path.len() - self.graph.dead.len()
+    }
+
+    /// Whether it is not yet `deadline`; if so, the window expires by then.
+    fn before(&mut self, deadline: Instant) -> bool {
+        if self.now < deadline {
+            self.expires = Some(self.expires.map_or(deadline, |at| at.min(deadline)));
+        }
+        self.now < deadline
+    }
+
+    fn walk(&mut self, from: Node, headings: &[Direction], depth: usize, route: Route) {
+        let walk = self.graph.walk(from, headings, depth, route);
+        self.extend(walk.map(|visit| visit.node));
+    }
+
+    fn extend(&mut self, nodes: impl IntoIterator<Item = Node>) {
+        for node in nodes {
+            if self.nodes.len() == MAX_WINDOW {
+                break;
+            }
+            if !self.graph.is_dead(node) && !self.nodes.contains(&node) {
+                self.nodes.push(node);
+            }
+        }
+    }
+}
+
+/// 0 while the evidence is fresh, then 1 more for every `stale-after`, up to `WIDENINGS` + 1.
+pub(super) fn widenings(now: Instant, belief: &Belief, settings: &Settings) -> u32 {
+    steps(belief, settings).take_while(|&at| at <= now).count() as u32
+}
+
+/// The times at which ageing evidence changes the window.
+pub(super) fn steps(belief: &Belief, settings: &Settings) -> impl Iterator<Item = Instant> {
+    let (stale, period) = (
+        belief.heard + belief.lifetime(settings),
+        settings.stale_after,
+    );
+    (0..=WIDENINGS).map(move |step| stale + period * step)
+}
+
+/// Which of `parts` the sweep is on, and until when.
+fn turn(now: Instant, mut since: Instant, mut interval: Duration, parts: u32) -> (usize, Instant) {
+    for _ in 0..SLOWDOWNS {
+        if now < since + interval * parts {
+            break;
+        }
+        since += interval * parts;
+        interval *= 2;
+    }
+    let elapsed = now.saturating_duration_since(since).as_nanos();
+    let into_turn = Duration::from_nanos((elapsed % interval.as_nanos()) as u64);
+    let turn = elapsed / interval.as_nanos() % u128::from(parts);
+    (turn as usize, now + (interval - into_turn))
+}
