@@ -13,6 +13,7 @@ use clap::{Parser, Subcommand};
 use crate::config;
 
 mod check;
+mod demo;
 mod explain;
 mod manual;
 pub mod output;
@@ -41,6 +42,8 @@ enum Command {
     Run(run::Args),
     /// Validate a config file; needs no privileges and changes nothing
     Check(check::Args),
+    /// Drive a train past road-side units in throw-away namespaces, and count what it loses
+    Demo(demo::Args),
     /// Show the state of a running node
     Show(show::Args),
     /// Say what a running node would do with a packet for an EID, and why
@@ -60,6 +63,7 @@ impl Command {
         match self {
             Self::Run(args) => run::run(args, out),
             Self::Check(args) => check::run(args, out),
+            Self::Demo(args) => demo::run(args, out),
             Self::Show(args) => show::run(args, out),
             Self::Explain(args) => explain::run(args, out),
             Self::Reload(args) => reload::run(args, out),

@@ -12,9 +12,13 @@
 
 mod capture;
 mod delay;
+pub mod journey;
 mod link;
 mod netns;
 mod node;
+mod programs;
+mod radio;
+mod relay;
 mod sys;
 mod tcp;
 mod udp;
@@ -26,6 +30,9 @@ pub use link::{Link, Offload, Veth, veth};
 pub use netns::{Netns, Process};
 pub use nix::sys::signal::Signal;
 pub use node::{Node, binary, keep_files_private};
+pub use programs::{Programs, layout};
+pub use radio::Radio;
+pub use relay::Relay;
 pub use tcp::{TcpFlow, TcpTally};
 pub use udp::{RunningFlow, Tally, UdpFlow};
-pub use wait::{PATIENCE, Pace, wait_for, wait_until};
+pub use wait::{PATIENCE, Pace, carry_on, interrupt, wait_for, wait_until};

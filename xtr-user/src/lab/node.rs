@@ -8,7 +8,7 @@ use std::{
     thread,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nix::{
     mount::{MsFlags, mount},
     sched::{CloneFlags, unshare},
@@ -17,7 +17,10 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{Netns, Process, Signal, wait_until};
-use crate::daemon::role::Topic;
+use crate::daemon::{
+    role::{Query, Topic},
+    socket,
+};
 
 /// How much of a log explains a failure.
 const LOG_LINES: usize = 40;
@@ -29,6 +32,9 @@ static PRIVATE_FILES: OnceLock<&str> = OnceLock::new();
 /// allowed, the files go to the usual temporary directory.
 pub fn keep_files_private() {
     const PLACE: &str = "/run";
+    if binary().is_ok_and(|binary| binary.starts_with(PLACE)) {
+        return;
+    }
     let none = None::<&str>;
     let mounted = unshare(CloneFlags::CLONE_NEWNS)
         .and_then(|()| mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none))
@@ -90,10 +96,7 @@ impl Node {
 
     /// What `xtr show --json` prints.
     pub fn show(&self, topic: Topic) -> Result<Value> {
-        let topic = serde_json::to_value(topic)?;
-        let output = self.command(&["show", topic.as_str().unwrap_or_default(), "--json"])?;
-        ensure!(output.status.success(), "{}", output.stderr.escape_ascii());
-        Ok(serde_json::from_slice(&output.stdout)?)
+        socket::ask(&self.socket(), Query::Show { topic })
     }
 
     /// Waits until `topic` is as `wanted`, and returns it. A failure shows the last answer.

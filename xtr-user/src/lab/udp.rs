@@ -212,6 +212,10 @@ impl UdpFlow {
             && datagram.payload.first().is_some_and(|top| top >> 7 == 0)
     }
 
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
     /// The counts so far; what is still on its way shows as lost.
     pub fn tally(&self) -> Tally {
         let of = |(_, ledger): &(_, Ledger)| Tally {

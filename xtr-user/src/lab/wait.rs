@@ -1,6 +1,7 @@
 //! Waiting for conditions, and keeping a rate.
 
 use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread::sleep,
     time::{Duration, Instant},
 };
@@ -10,10 +11,30 @@ use anyhow::{Result, bail};
 /// How long anything may take. It is generous because only a failure ever waits it out.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// The error with which everything ends after [`interrupt`].
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted")]
+pub struct Interrupted;
+
+/// Makes every wait and journey in this process fail, so that its owner unwinds in order.
+pub fn interrupt() {
+    INTERRUPTED.store(true, Relaxed);
+}
+
+pub fn carry_on() -> Result<(), Interrupted> {
+    if INTERRUPTED.load(Relaxed) {
+        return Err(Interrupted);
+    }
+    Ok(())
+}
+
 /// Polls until `look` finds something. `what` completes "waiting for".
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let start = Instant::now();
     loop {
+        carry_on()?;
         if let Some(found) = look()? {
             return Ok(found);
         }
@@ -42,10 +63,6 @@ impl Pace {
             period: Duration::from_secs(1) / rate.max(1),
             next: Instant::now(),
         }
-    }
-
-    pub fn period(&self) -> Duration {
-        self.period
     }
 
     /// Sleeps until the next beat.

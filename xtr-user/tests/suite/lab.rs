@@ -6,7 +6,9 @@ use std::{
 };
 
 use anyhow::Result;
-use xtr::lab::{Capture, Datagram, DelayedLink, Link, Netns, TcpFlow, UdpFlow, veth, wait_until};
+use xtr::lab::{
+    Capture, Datagram, DelayedLink, Link, Netns, Radio, TcpFlow, UdpFlow, veth, wait_until,
+};
 
 use crate::support::root;
 
@@ -93,4 +95,39 @@ fn a_child_outlives_the_thread_that_started_it_but_not_its_handle() -> Result<()
     drop(child);
     assert!(std::fs::read_link(&path).is_err());
     Ok(())
+}
+
+#[test]
+fn the_radio_carries_what_is_in_range_and_nothing_in_a_gap() -> Result<()> {
+    if !root() {
+        return Ok(());
+    }
+    let mut radio = Radio::new()?;
+    let (mut rsus, mut vehicles) = (Vec::new(), Vec::new());
+    for _ in 0..2 {
+        rsus.push(Capture::new(&radio.add_rsu(&Netns::new()?, "air")?)?);
+        vehicles.push(Capture::new(&radio.add_vehicle(&Netns::new()?, "air")?)?);
+    }
+    let mut frame = [0xff_u8; 60];
+    frame[6..14].copy_from_slice(&[2, 0, 0, 0, 0, 9, 0x88, 0xb5]);
+    let mut heard = |from: &Capture, listeners: &mut [Capture]| -> Result<Vec<bool>> {
+        frame[14] = frame[14].wrapping_add(1);
+        from.send(&frame)?;
+        std::thread::sleep(Duration::from_millis(30));
+        let has = |listener: &mut Capture| Ok(listener.drain()?.contains(&frame.to_vec()));
+        listeners.iter_mut().map(has).collect()
+    };
+
+    radio.tune(0, &[0, 1], Duration::ZERO)?;
+    radio.tune(1, &[1], Duration::ZERO)?;
+    assert_eq!(heard(&rsus[0], &mut vehicles)?, [true, false]);
+    assert_eq!(heard(&rsus[1], &mut vehicles)?, [true, true]);
+    assert_eq!(heard(&vehicles[0], &mut rsus)?, [true, false]);
+
+    radio.tune(0, &[1], Duration::from_secs(60))?;
+    assert_eq!(heard(&rsus[1], &mut vehicles)?, [false, true]);
+    assert_eq!(heard(&vehicles[0], &mut rsus)?, [false, false]);
+
+    radio.tune(0, &[1], Duration::from_millis(10))?;
+    wait_until("the gap to end", || Ok(heard(&vehicles[0], &mut rsus)?[1]))
 }

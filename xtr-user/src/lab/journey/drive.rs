@@ -1,0 +1,312 @@
+//! Travels. One thread sends and works the radio, and its clock is the count of datagrams, so what
+//! falls into a gap does not depend on the machine's load.
+
+use std::{
+    net::IpAddr,
+    ops::Range,
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{
+    Network, Report, TcpReport, Traffic,
+    network::Router,
+    timetable::{Change, timetable},
+};
+use crate::lab::{
+    Capture, Datagram, Netns, Node, Pace, Radio, Signal, Tally, TcpFlow, UdpFlow, carry_on,
+    netns::on_a_thread, sys, wait_until,
+};
+
+/// What each TCP stream is offered with every datagram.
+const TCP_BYTES: usize = 500;
+const PROGRESS_EVERY: Duration = Duration::from_millis(50);
+/// The holes that a report lists.
+const HOLES: usize = 16;
+
+/// A moment of a journey.
+#[derive(Clone, Debug, Default)]
+pub struct Progress {
+    /// From 0 to 1.
+    pub share: f64,
+    /// The RSU of each vehicle, and whether the vehicle is still in the gap before it.
+    pub vehicles: Vec<(usize, bool)>,
+    /// The RSUs that got a copy since the last call.
+    pub copied_to: Vec<usize>,
+    /// What an RSU is holding shows as lost, for now.
+    pub downlink: Tally,
+}
+
+/// Counts a flow's tunnelled copies as they leave some routers.
+struct Tap {
+    ports: Vec<(Capture, Vec<IpAddr>)>,
+    copies: u64,
+    recent: Vec<IpAddr>,
+}
+
+impl Tap {
+    fn new<'a>(routers: impl IntoIterator<Item = &'a Router>) -> Result<Self> {
+        let port = |router: &Router| Ok((Capture::new(&router.port)?, router.rlocs.clone()));
+        Ok(Self {
+            ports: routers.into_iter().map(port).collect::<Result<_>>()?,
+            copies: 0,
+            recent: Vec::new(),
+        })
+    }
+
+    fn count(&mut self, flow: &UdpFlow) -> Result<()> {
+        for (capture, rlocs) in &mut self.ports {
+            while let Some(frame) = capture.read()? {
+                let copy = Datagram::in_frame(frame)
+                    .filter(|outer| rlocs.contains(&outer.from.ip()))
+                    .filter(|outer| outer.tunnelled().is_some_and(|inner| flow.counts(&inner)));
+                let Some(copy) = copy else { continue };
+                self.copies += 1;
+                if !self.recent.contains(&copy.to.ip()) {
+                    self.recent.push(copy.to.ip());
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// All the traffic of a journey.
+struct Flows {
+    down: UdpFlow,
+    up: Vec<UdpFlow>,
+    tcp: Option<[TcpFlow; 2]>,
+    /// At the ITR, and at the RTR if there is one.
+    taps: Vec<Tap>,
+}
+
+impl Flows {
+    fn beat(&mut self) -> Result<()> {
+        for flow in self.up.iter_mut().chain([&mut self.down]) {
+            flow.send()?;
+            flow.receive()?;
+        }
+        for stream in self.tcp.iter_mut().flatten() {
+            stream.pump(TCP_BYTES)?;
+        }
+        self.taps.iter_mut().try_for_each(|t| t.count(&self.down))
+    }
+}
+
+/// A call of `xtr station`, not to be made before the radio is back.
+struct StationEvent<'a> {
+    node: &'a Node,
+    attach: bool,
+    station: String,
+    not_before: Instant,
+}
+
+impl StationEvent<'_> {
+    fn report(self) -> Result<()> {
+        thread::sleep(self.not_before.saturating_duration_since(Instant::now()));
+        let verb = if self.attach { "attach" } else { "detach" };
+        let output = self.node.command(&["station", verb, &self.station])?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "xtr station failed: {complaint}");
+        Ok(())
+    }
+}
+
+impl Network<'_> {
+    /// Makes the journey. `watch` is called twenty times a second, and must not block.
+    pub fn travel(&mut self, watch: impl FnMut(Progress) + Send) -> Result<Report> {
+        let journey = self.journey;
+        // In range before they join a group, so that an RSU hears of it.
+        for (vehicle, stops) in journey.vehicles.iter().enumerate() {
+            let first = journey.lead_in.first().unwrap_or(&stops[0]);
+            self.radio.tune(vehicle, &[first.rsu], Duration::ZERO)?;
+        }
+        let mut flows = self.flows()?;
+        self.get_ready(&mut flows)?;
+        for &rsu in &journey.killed {
+            let router = self.rsus.get_mut(rsu).context("no such RSU")?;
+            router.node()?.stop(Signal::SIGKILL)?;
+        }
+        let (stations, events) = mpsc::channel::<StationEvent>();
+        let driver = Driver {
+            journey,
+            rsus: &self.rsus,
+            radio: &mut self.radio,
+            stations,
+        };
+        thread::scope(|scope| {
+            let reporter = scope.spawn(|| {
+                sys::be_favoured();
+                events.into_iter().try_for_each(StationEvent::report)
+            });
+            on_a_thread(|| driver.drive(&mut flows, watch))?;
+            reporter.join().ok().context("xtr station panicked")?
+        })?;
+        self.report(flows)
+    }
+
+    /// Who talks to the first vehicle.
+    fn correspondent(&self) -> (&Netns, IpAddr) {
+        match self.journey.traffic {
+            Traffic::BetweenVehicles => (&self.vehicles[1], self.journey.hosts(1)[0]),
+            _ => (&self.server, self.journey.family.server().addr()),
+        }
+    }
+
+    fn flows(&self) -> Result<Flows> {
+        let journey = self.journey;
+        let group = [journey.family.group()];
+        let (far, far_address) = self.correspondent();
+        let senders = match journey.traffic {
+            Traffic::BetweenVehicles => &self.rsus[..],
+            _ => std::slice::from_ref(&self.itr),
+        };
+        let (riding, down_to) = match journey.traffic {
+            Traffic::Multicast => (self.vehicles.iter().collect(), group.to_vec()),
+            _ => (vec![&self.vehicles[0]], journey.hosts(0)),
+        };
+        let up_to = match journey.traffic {
+            Traffic::MulticastSource => group,
+            _ => [far_address],
+        };
+        let talking = riding.iter().filter(|_| !journey.silent);
+        let mut taps = vec![Tap::new(senders)?];
+        taps.extend(self.rtr.as_ref().map(|rtr| Tap::new([rtr])).transpose()?);
+        Ok(Flows {
+            down: UdpFlow::spread(far, &riding, &down_to)?,
+            up: (talking.map(|v| UdpFlow::spread(v, &[far], &up_to))).collect::<Result<_>>()?,
+            tcp: None,
+            taps,
+        })
+    }
+
+    /// Brings the network to where counting starts.
+    fn get_ready(&mut self, flows: &mut Flows) -> Result<()> {
+        let journey = self.journey;
+        if !journey.lead_in.is_empty() {
+            for stop in journey.lead_in.iter().chain(journey.vehicles[0].first()) {
+                self.radio.tune(0, &[stop.rsu], Duration::ZERO)?;
+                for flow in &mut flows.up {
+                    flow.probe()?;
+                }
+                thread::sleep(stop.dwell);
+            }
+            return self.start_itr();
+        }
+        wait_until("the first packets to pass", || {
+            let mut all = flows.up.iter_mut().chain([&mut flows.down]);
+            all.try_fold(true, |warm, flow| Ok(flow.probe()? && warm))
+        })?;
+        if journey.tcp && !journey.silent {
+            let (far, far_address) = self.correspondent();
+            let (vehicle, address) = (&self.vehicles[0], journey.hosts(0)[0]);
+            flows.tcp = Some([
+                TcpFlow::new(far, vehicle, &address.to_string())?,
+                TcpFlow::new(vehicle, far, &far_address.to_string())?,
+            ]);
+        }
+        Ok(())
+    }
+
+    fn report(&self, mut flows: Flows) -> Result<Report> {
+        let tcp = match &mut flows.tcp {
+            Some([down, up]) => Some(TcpReport::new(down.finish()?, up.finish()?)),
+            None => None,
+        };
+        let downlink = flows.down.finish()?;
+        // What the uplink lacks by now was lost in a gap, long ago.
+        for flow in &mut flows.up {
+            flow.receive()?;
+        }
+        let mut copies = Vec::new();
+        for tap in &mut flows.taps {
+            tap.count(&flows.down)?;
+            copies.push(tap.copies as f64 / flows.down.sent().max(1) as f64);
+        }
+        Ok(Report {
+            mode: self.journey.mode,
+            downlink,
+            handovers: self.journey.handovers(),
+            copies_per_packet: copies[0],
+            rtr_copies_per_packet: copies.get(1).copied(),
+            uplink: flows.up.iter().map(UdpFlow::tally).reduce(|a, b| a + b),
+            tcp,
+            holes: ranges(flows.down.missing()),
+        })
+    }
+}
+
+fn ranges(numbers: impl Iterator<Item = u64>) -> Vec<Range<u64>> {
+    let mut ranges: Vec<Range<u64>> = Vec::new();
+    for number in numbers {
+        let full = ranges.len() == HOLES;
+        match ranges.last_mut() {
+            Some(last) if last.end == number => last.end += 1,
+            _ if full => break,
+            _ => ranges.push(number..number + 1),
+        }
+    }
+    ranges
+}
+
+struct Driver<'a> {
+    journey: &'a super::Journey,
+    rsus: &'a [Router],
+    radio: &'a mut Radio,
+    stations: mpsc::Sender<StationEvent<'a>>,
+}
+
+impl Driver<'_> {
+    fn drive(self, flows: &mut Flows, mut watch: impl FnMut(Progress)) -> Result<()> {
+        sys::be_punctual();
+        let journey = self.journey;
+        let (entries, length) = timetable(journey);
+        let mut entries = entries.into_iter().peekable();
+        // Each vehicle's RSU, and when its radio is back.
+        let mut places: Vec<_> = (journey.vehicles.iter())
+            .map(|stops| (stops[0].rsu, Instant::now()))
+            .collect();
+        let mut next_progress = Duration::ZERO;
+        let mut pace = Pace::per_second(journey.rate);
+        let clock = (0..).map(|beat| Duration::from_secs(beat) / journey.rate.max(1));
+        for now in clock.take_while(|&now| now < length) {
+            carry_on()?;
+            pace.wait();
+            while let Some(entry) = entries.next_if(|entry| entry.at <= now) {
+                let place = &mut places[entry.vehicle];
+                match entry.change {
+                    Change::Tune { rsus, gap } => {
+                        self.radio.tune(entry.vehicle, &rsus, gap)?;
+                        *place = (rsus[0], Instant::now() + gap);
+                    }
+                    Change::Station { rsu, attach } => {
+                        let event = StationEvent {
+                            node: self.rsus[rsu].node.as_ref().context("no such RSU")?,
+                            attach,
+                            station: journey.hosts(entry.vehicle)[0].to_string(),
+                            not_before: if attach { place.1 } else { Instant::now() },
+                        };
+                        // If the reporter has failed, its own error says why.
+                        self.stations.send(event).ok();
+                    }
+                }
+            }
+            flows.beat()?;
+            if now >= next_progress {
+                next_progress = now + PROGRESS_EVERY;
+                let recent = flows.taps.last_mut().map(|t| std::mem::take(&mut t.recent));
+                let rsu_at = |rloc| self.rsus.iter().position(|rsu| rsu.rlocs.contains(rloc));
+                watch(Progress {
+                    share: now.div_duration_f64(length),
+                    vehicles: (places.iter().map(|p| (p.0, Instant::now() < p.1))).collect(),
+                    copied_to: recent.iter().flatten().filter_map(rsu_at).collect(),
+                    downlink: flows.down.tally(),
+                });
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,212 @@
+//! Builds a journey's namespaces and starts its nodes.
+
+use std::{fs, net::IpAddr, process::Command};
+
+use anyhow::{Context, Result, ensure};
+use ipnet::IpNet;
+
+use super::{
+    Family, Journey, Mode, Riders,
+    addresses::Site,
+    configs::{KEY, TRAIN},
+    rsu_name,
+};
+use crate::{
+    daemon::role::Topic,
+    lab::{DelayedLink, Link, Netns, Node, Radio, Veth, binary, carry_on, veth},
+};
+
+/// Room for the outer headers around a full-size packet.
+const UNDERLAY_MTU: u32 = 1600;
+
+/// A tunnel router's place in the network.
+pub struct Router {
+    pub netns: Netns,
+    /// The bridge's end of its underlay link.
+    pub port: Link,
+    pub rlocs: Vec<IpAddr>,
+    pub node: Option<Node>,
+}
+
+impl Router {
+    fn new(journey: &Journey, bridge: &Link, site: Site) -> Result<Self> {
+        carry_on()?;
+        let netns = Netns::new()?;
+        let cable = Veth::with_mtu(UNDERLAY_MTU);
+        let (link, port) = cable.join(&netns, "underlay", &bridge.netns, &site.port_name())?;
+        join_underlay(bridge, &link, &port, site)?;
+        Ok(Self {
+            netns,
+            port,
+            rlocs: site.rlocs(journey.rlocs),
+            node: None,
+        })
+    }
+
+    fn spawn(&mut self, config: &str) -> Result<()> {
+        self.node = Some(Node::spawn(&self.netns, config)?);
+        Ok(())
+    }
+
+    pub fn node(&mut self) -> Result<&mut Node> {
+        self.node.as_mut().context("the router has not started")
+    }
+}
+
+fn join_underlay(bridge: &Link, link: &Link, port: &Link, site: Site) -> Result<()> {
+    port.join(bridge)?;
+    for family in [Family::Ipv4, Family::Ipv6] {
+        link.address(&site.address(family).to_string())?;
+    }
+    Ok(())
+}
+
+/// A journey's network, with every path registered and the vehicles at their first stops.
+pub struct Network<'a> {
+    pub(super) journey: &'a Journey,
+    pub server: Netns,
+    pub vehicles: Vec<Netns>,
+    pub itr: Router,
+    pub rtr: Option<Router>,
+    pub rsus: Vec<Router>,
+    pub map_server: Node,
+    pub map_server_link: DelayedLink,
+    pub radio: Radio,
+}
+
+impl<'a> Network<'a> {
+    pub fn build(journey: &'a Journey) -> Result<Self> {
+        journey.check()?;
+        let family = journey.family;
+        let core = Netns::new()?;
+        core.sysctl("net.ipv6.conf.default.disable_ipv6", "1")?;
+        let bridge = core.bridge("bridge")?;
+
+        let netns = Netns::new()?;
+        let link = DelayedLink::new(&netns, "underlay", &core, "delayed", journey.delay)?;
+        join_underlay(&bridge, &link.ends.0, &link.ends.1, Site::MAP_SERVER)?;
+        let mut network = Self {
+            journey,
+            server: Netns::new()?,
+            vehicles: Vec::new(),
+            itr: Router::new(journey, &bridge, Site::ITR)?,
+            rtr: (journey
+                .rtr
+                .then(|| Router::new(journey, &bridge, Site::RTR)))
+            .transpose()?,
+            rsus: Vec::new(),
+            map_server: Node::start(&netns, &journey.map_server_config())?,
+            map_server_link: link,
+            radio: Radio::new()?,
+        };
+
+        let (host, access) = veth(&network.server, "eth0", &network.itr.netns, "access")?;
+        access.address(&family.server_gateway().to_string())?;
+        host.address(&family.server().to_string())?
+            .route("default", &family.server_gateway().addr().to_string())?;
+
+        for rsu in 0..journey.rsus {
+            let mut router = Router::new(journey, &bridge, Site::rsu(rsu))?;
+            let access = network.radio.add_rsu(&router.netns, "access")?;
+            access.address(&family.gateway().to_string())?;
+            router.spawn(&journey.rsu_config(rsu))?;
+            network.rsus.push(router);
+        }
+        if let Some(rtr) = &mut network.rtr {
+            rtr.spawn(&journey.rtr_config())?;
+        }
+        for vehicle in 0..journey.vehicles.len() {
+            network.add_vehicle(vehicle)?;
+        }
+        for router in network.rsus.iter_mut().chain(&mut network.rtr) {
+            router.node()?.wait_ready()?;
+        }
+        network.register_path()?;
+        if journey.lead_in.is_empty() {
+            network.start_itr()?;
+        }
+        Ok(network)
+    }
+
+    fn add_vehicle(&mut self, vehicle: usize) -> Result<()> {
+        let netns = Netns::new()?;
+        let link = self.radio.add_vehicle(&netns, "eth0")?;
+        // Host addresses, so that vehicles reach even one another through the gateway.
+        for host in self.journey.hosts(vehicle) {
+            link.address(&IpNet::from(host).to_string())?;
+        }
+        let gateway = self.journey.family.gateway().addr();
+        link.route(&IpNet::from(gateway).to_string(), "")?
+            .route("default", &gateway.to_string())?;
+        self.vehicles.push(netns);
+        Ok(())
+    }
+
+    pub(super) fn start_itr(&mut self) -> Result<()> {
+        self.itr.spawn(&self.journey.itr_config())?;
+        self.itr.node()?.wait_ready()?;
+        self.wait_registered(&self.itr.rlocs)
+    }
+
+    fn wait_registered(&self, rlocs: &[IpAddr]) -> Result<()> {
+        self.map_server.wait_for(Topic::Registrations, |shown| {
+            let shown = shown.to_string();
+            let words = || shown.split(|c: char| !c.is_ascii_hexdigit() && c != '.' && c != ':');
+            (rlocs.iter()).all(|rloc| words().any(|word| word.parse() == Ok(*rloc)))
+        })?;
+        Ok(())
+    }
+
+    fn register_path(&self) -> Result<()> {
+        let journey = self.journey;
+        if !journey.has_third_party() {
+            if journey.mode != Mode::Reactive {
+                let rlocs: Vec<_> = self.rsus.iter().map(|rsu| rsu.rlocs[0]).collect();
+                self.wait_registered(&rlocs)?;
+            }
+            return Ok(());
+        }
+        let mut locators = Vec::new();
+        if let Some(rtr) = &self.rtr {
+            locators.extend(["--rloc".into(), rtr.rlocs[0].to_string()]);
+        }
+        for record in &journey.records {
+            locators.extend(["--rle".into(), self.with_rlocs(record)?]);
+        }
+        if let Riders::Passengers(_) = journey.riders {
+            self.register(&format!("name:{TRAIN}"), &locators)?;
+            for host in journey.hosts(0) {
+                self.register(&host.to_string(), &["--name".into(), TRAIN.into()])?;
+            }
+            return Ok(());
+        }
+        (journey.roaming().iter()).try_for_each(|eid| self.register(&eid.to_string(), &locators))
+    }
+
+    /// Puts RLOCs in the place of the RSUs' names.
+    fn with_rlocs(&self, record: &str) -> Result<String> {
+        let entry = |entry: &str| {
+            let name = entry.trim_matches(['(', ')']);
+            let rsu = (0..self.rsus.len()).find(|&rsu| rsu_name(rsu) == name);
+            let rsu = rsu.with_context(|| format!("there is no RSU {name}"))?;
+            Ok(entry.replace(name, &self.rsus[rsu].rlocs[0].to_string()))
+        };
+        let entries: Result<Vec<_>> = record.split(',').map(entry).collect();
+        Ok(entries?.join(","))
+    }
+
+    /// Runs `xtr register` beside the Map-Server.
+    fn register(&self, eid: &str, locators: &[String]) -> Result<()> {
+        carry_on()?;
+        let key_file = self.map_server.path("key");
+        fs::write(&key_file, KEY)?;
+        let server = Site::MAP_SERVER.rloc(self.journey.rlocs).to_string();
+        let mut command = Command::new(binary()?);
+        command.args(["register", eid, "--map-server", &server]);
+        command.args(locators).arg("--key-file").arg(key_file);
+        let output = self.map_server.netns.output(&mut command)?;
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "xtr register failed: {complaint}");
+        Ok(())
+    }
+}
