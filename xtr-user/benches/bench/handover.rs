@@ -1,0 +1,101 @@
+//! What a vehicle loses, at 1,000 packets a second.
+
+use std::{thread, time::Duration};
+
+use anyhow::{Context, Result};
+use xtr::lab::{
+    Tally,
+    journey::{Journey, Mode, Network, Report, Scenario},
+};
+
+use crate::{Options, results::Results};
+
+const MODES: [(&str, Mode); 3] = [
+    ("predictive", Mode::Predictive),
+    ("draft", Mode::Draft),
+    ("reactive", Mode::Reactive),
+];
+/// The many hand-overs are shared among this many trains, each in a network of its own.
+const TRAINS: usize = 4;
+const SHORT_DWELL: Duration = Duration::from_millis(200);
+const SECOND: Duration = Duration::from_secs(1);
+
+pub fn run(options: &Options, results: &mut Results) -> Result<()> {
+    many(options, results)?;
+    one_a_second(options, results)?;
+    let (rsus, dwell) = (options.size(60, 12), SHORT_DWELL);
+    let long = Scenario::Line.journey(rsus, None, dwell).run()?;
+    let name = |what| format!("a line of {rsus} RSUs: {what}");
+    (results.add(name("lost"), long.downlink.lost as f64, "packets")).at_most(0.0);
+    (results.add(name("copies"), long.copies_per_packet, "per packet")).at_most(3.0);
+    Ok(())
+}
+
+/// Builds all the networks first, so that no train travels while routers start.
+fn side_by_side(journeys: &[Journey]) -> Result<Vec<Report>> {
+    let mut networks: Vec<_> = journeys.iter().map(Network::build).collect::<Result<_>>()?;
+    thread::scope(|scope| {
+        let trains: Vec<_> = (networks.iter_mut())
+            .map(|network| scope.spawn(|| network.travel(|_| ())))
+            .collect();
+        (trains.into_iter())
+            .map(|train| train.join().ok().context("a journey panicked")?)
+            .collect()
+    })
+}
+
+fn many(options: &Options, results: &mut Results) -> Result<()> {
+    let handovers = options.size(1000, 20);
+    for (name, mode) in MODES {
+        let ring = Scenario::Loop.journey(6, Some(handovers / TRAINS), SHORT_DWELL);
+        let reports = side_by_side(&vec![Journey { mode, ..ring }; TRAINS])?;
+        let tally = (reports.iter()).fold(Tally::default(), |sum, report| sum + report.downlink);
+        for (what, count) in [("lost", tally.lost), ("reordered", tally.reordered)] {
+            let name = format!("{handovers} hand-overs, 80 ms gaps, {name}: {what}");
+            let figure = results.add(name, count as f64, "packets");
+            if mode == Mode::Predictive {
+                figure.at_most(0.0);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn one_a_second(options: &Options, results: &mut Results) -> Result<()> {
+    let ring = Scenario::Loop.journey(6, Some(options.size(30, 3)), SECOND);
+    let silent = Journey {
+        silent: true,
+        gap: Duration::from_millis(30),
+        ..ring.clone()
+    };
+    for (title, journey, duplicates) in [("80 ms gaps", ring, 0.5), ("silent, 30 ms", silent, 2.0)]
+    {
+        let journeys = MODES.map(|(_, mode)| Journey {
+            mode,
+            ..journey.clone()
+        });
+        for ((name, mode), report) in MODES.into_iter().zip(side_by_side(&journeys)?) {
+            let name = |what| format!("1 a second, {title}, {name}: {what}");
+            let percent = |count, of: Tally| 100.0 * count as f64 / of.sent as f64;
+            let (down, ours) = (report.downlink, mode == Mode::Predictive);
+            let lost = results.add(name("lost"), percent(down.lost, down), "%");
+            if !ours {
+                continue;
+            }
+            lost.at_most(0.0);
+            (results.add(name("duplicates"), percent(down.duplicates, down), "%"))
+                .under(duplicates);
+            results.add(name("copies"), report.copies_per_packet, "per packet");
+            if let (Some(up), Some(tcp)) = (report.uplink, report.tcp) {
+                results.add(name("uplink lost"), percent(up.lost, up), "%");
+                let (down, up) = (
+                    tcp.timeouts_from_downlink_loss,
+                    tcp.timeouts_from_uplink_loss,
+                );
+                (results.add(name("TCP, downlink"), down.into(), "time-outs")).at_most(0.0);
+                results.add(name("TCP, uplink"), up.into(), "time-outs");
+            }
+        }
+    }
+    Ok(())
+}
