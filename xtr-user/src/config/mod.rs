@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 mod load;
 pub mod node;
+pub mod peer;
 
 pub use load::{Error, Invalid};
 

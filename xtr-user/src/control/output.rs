@@ -1,0 +1,23 @@
+//! What the resolver, the registrar and the responder hand back.
+
+use std::net::SocketAddr;
+
+/// A UDP payload and its destination.
+pub type Datagram = (SocketAddr, Vec<u8>);
+
+/// What to send, in order, and what happened.
+#[derive(Debug, PartialEq)]
+#[must_use]
+pub struct Output<O> {
+    pub datagrams: Vec<Datagram>,
+    pub outcomes: Vec<O>,
+}
+
+impl<O> Default for Output<O> {
+    fn default() -> Self {
+        Self {
+            datagrams: Vec::new(),
+            outcomes: Vec::new(),
+        }
+    }
+}

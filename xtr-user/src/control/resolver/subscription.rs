@@ -1,0 +1,307 @@
+//! The subscriber's state (RFC 9437), kept for each EID as it was asked.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    hash::{DefaultHasher, Hash, Hasher},
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use rand::RngExt;
+
+use super::{
+    Attempt, Lookup, MAX_PENDING, MAX_SUBSCRIPTIONS, Outcome, Output, Resolver, SPACING,
+    answer::{acknowledge, canonical, is_refusal},
+};
+use crate::{
+    control::schedule::Deadlines,
+    wire::{
+        Address, Eid, MapNotify, NegativeAction, Record,
+        auth::{self, Key},
+    },
+};
+
+/// How many publications may be missed or in flight. A new request's nonce leaps this far.
+pub(super) const RACE: u64 = 1 << 12;
+/// How many publications may come between renewals.
+const WINDOW: u64 = 1 << 20;
+/// Renewals sent at once, and the time before the next of them.
+const RENEWAL_BURST: usize = 64;
+const RENEWAL_GAP: Duration = Duration::from_millis(10);
+/// Sorts before every other.
+const LEAST: Eid = Eid {
+    address: Address::None,
+    mask_len: 0,
+};
+
+struct Subscription {
+    /// The best match in the confirmation.
+    scope: Eid,
+    resolver: usize,
+    /// `None` until it is confirmed.
+    key: Option<Key>,
+    first_nonce: u64,
+    last_nonce: u64,
+    /// Of the records given out last.
+    digest: u64,
+    /// When the caller will have dropped those records.
+    wanted_until: Option<Instant>,
+}
+
+impl Subscription {
+    fn concerns(&self, asked: &Eid, eid: &Eid) -> bool {
+        eid.answers(asked) || asked.covers(eid) || self.scope.covers(eid)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Subscriptions {
+    by_asked: HashMap<Eid, Subscription>,
+    by_scope: BTreeSet<(Eid, Eid)>,
+    by_nonce: BTreeSet<(u64, Eid)>,
+    renewals: Deadlines<Eid>,
+    not_before: Option<Instant>,
+}
+
+fn digest(records: &[Record]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    records
+        .iter()
+        .for_each(|record| record.encode().ok().hash(&mut hasher));
+    hasher.finish()
+}
+
+impl Subscriptions {
+    pub fn contains(&self, asked: &Eid) -> bool {
+        self.by_asked.contains_key(asked)
+    }
+
+    pub fn insert(
+        &mut self,
+        asked: &Eid,
+        scope: Eid,
+        attempt: &Attempt,
+        last_nonce: u64,
+        renew_at: Instant,
+    ) {
+        let old = self.remove(asked);
+        let first_nonce = attempt.nonce.min(last_nonce);
+        self.by_scope.insert((scope.clone(), asked.clone()));
+        self.by_nonce.insert((first_nonce, asked.clone()));
+        self.renewals.set(asked.clone(), renew_at);
+        let subscription = Subscription {
+            scope,
+            resolver: attempt.resolver,
+            key: attempt.subscription_key.clone(),
+            first_nonce,
+            last_nonce,
+            digest: old.as_ref().map_or(0, |old| old.digest),
+            wanted_until: old.and_then(|old| old.wanted_until),
+        };
+        self.by_asked.insert(asked.clone(), subscription);
+    }
+
+    fn remove(&mut self, asked: &Eid) -> Option<Subscription> {
+        let old = self.by_asked.remove(asked)?;
+        self.by_scope.remove(&(old.scope.clone(), asked.clone()));
+        self.by_nonce.remove(&(old.first_nonce, asked.clone()));
+        self.renewals.remove(asked);
+        Some(old)
+    }
+
+    pub fn differs(&self, asked: &Eid, records: &[Record]) -> bool {
+        self.by_asked
+            .get(asked)
+            .is_some_and(|known| known.digest != digest(records))
+    }
+
+    pub fn given_out(&mut self, now: Instant, asked: &Eid, records: &[Record]) {
+        if let Some(subscription) = self.by_asked.get_mut(asked) {
+            let until = records
+                .iter()
+                .filter_map(|record| now.checked_add(record.ttl.duration()))
+                .max();
+            subscription.wanted_until = subscription.wanted_until.max(until);
+            subscription.digest = digest(records);
+        }
+    }
+
+    pub fn renew_all(&mut self, now: Instant) {
+        for asked in self.by_asked.keys() {
+            self.renewals.set(asked.clone(), now);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.renewals
+            .earliest()
+            .map(|at| self.not_before.map_or(at, |gap| gap.max(at)))
+    }
+}
+
+impl Resolver {
+    /// Subscriptions that are confirmed or being made again.
+    pub fn subscriptions(&self) -> usize {
+        self.subscriptions.by_asked.len()
+    }
+
+    /// Ends the subscriptions that were made by asking for `eid`, or that were answered with it.
+    pub fn unsubscribe(&mut self, now: Instant, eid: &Eid) -> Output {
+        let mut out = Output::default();
+        let eid = eid.canonical();
+        let answered = (self.subscriptions.by_scope.range((eid.clone(), LEAST)..))
+            .take_while(|(scope, _)| *scope == eid);
+        let all: Vec<_> = answered
+            .map(|(_, asked)| asked)
+            .chain([&eid])
+            .cloned()
+            .collect();
+        for asked in all {
+            let Some(old) = self.subscriptions.remove(&asked) else {
+                continue;
+            };
+            let mut last = old.last_nonce;
+            if self
+                .lookups
+                .get(&asked)
+                .is_some_and(|lookup| lookup.renewal)
+            {
+                let renewals = self
+                    .finish(&asked)
+                    .into_iter()
+                    .flat_map(|lookup| lookup.attempts);
+                last = renewals.map(|attempt| attempt.nonce).fold(last, u64::max);
+            }
+            // Sent once: if it is lost, the server stops when its publications go unanswered.
+            let nonce = self.subscription_nonce(now, &asked, Some(last));
+            let mut request = self.request(nonce, &asked, true);
+            request.itr_rlocs = [Address::None].into_iter().collect();
+            out.datagrams.extend(
+                self.encapsulate(request, old.resolver)
+                    .map(|(datagram, _)| datagram),
+            );
+        }
+        out
+    }
+
+    pub(super) fn may_subscribe(&self, now: Instant, eid: &Eid, resolver: usize) -> bool {
+        let Self {
+            settings,
+            subscriptions,
+            ..
+        } = self;
+        settings.subscribe
+            && (settings.subscription_key.is_some() || settings.lisp_sec.is_some())
+            && self
+                .peers
+                .get(resolver)
+                .is_some_and(|peer| peer.plain_until <= Some(now))
+            && (self.subscriptions() < MAX_SUBSCRIPTIONS || subscriptions.contains(eid))
+    }
+
+    /// The server drops a nonce that is not above the last for this EID (§5). With the time in its
+    /// upper half, that holds after a restart too; the lower half is random.
+    pub(super) fn subscription_nonce(&mut self, now: Instant, eid: &Eid, sent: Option<u64>) -> u64 {
+        let seconds = self.epoch.1 + now.saturating_duration_since(self.epoch.0).as_secs();
+        let last = sent.max(
+            self.subscriptions
+                .by_asked
+                .get(eid)
+                .map(|known| known.last_nonce),
+        );
+        let floor = last.map_or(0, |last| last.saturating_add(RACE));
+        floor
+            .max(seconds << 32)
+            .saturating_add(self.rng.random_range(1..1 << 31))
+    }
+
+    pub(super) fn renew_due(&mut self, now: Instant, out: &mut Output) {
+        if self.subscriptions.not_before > Some(now) {
+            return;
+        }
+        for _ in 0..RENEWAL_BURST {
+            let Some(asked) = self.subscriptions.renewals.pop_due(now) else {
+                return;
+            };
+            let wanted = (self.subscriptions.by_asked.get(&asked))
+                .is_some_and(|known| known.wanted_until > Some(now));
+            if !wanted || !self.may_subscribe(now, &asked, self.preferred) {
+                self.subscriptions.remove(&asked);
+                continue;
+            }
+            let next = now + self.settings.resubscribe.max(SPACING);
+            self.subscriptions.renewals.set(asked.clone(), next);
+            if !self.lookups.contains_key(&asked) && self.lookups.len() < MAX_PENDING {
+                self.begin(
+                    &asked,
+                    Lookup {
+                        renewal: true,
+                        ..Lookup::default()
+                    },
+                    out,
+                );
+                self.attempt(now, asked, out);
+            }
+        }
+        self.subscriptions.not_before = Some(now + RENEWAL_GAP);
+    }
+
+    pub(super) fn on_publication(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        notify: &MapNotify,
+        bytes: &[u8],
+        out: &mut Output,
+    ) -> bool {
+        let all = &mut self.subscriptions;
+        let near =
+            (notify.nonce.saturating_sub(WINDOW), LEAST)..(notify.nonce.saturating_add(1), LEAST);
+        let mut candidates = (all.by_nonce.range(near).rev())
+            .filter_map(|(_, asked)| {
+                let known = all.by_asked.get(asked)?;
+                let concerned = notify
+                    .records
+                    .iter()
+                    .any(|record| known.concerns(asked, &record.eid));
+                Some((asked, known, known.key.as_ref().filter(|_| concerned)?))
+            })
+            .peekable();
+        if candidates.peek().is_none() {
+            return false;
+        }
+        let Some((asked, known, key)) =
+            candidates.find(|(.., key)| auth::verify(bytes, key).is_ok())
+        else {
+            self.counters.dropped_bad_mac += 1;
+            return true;
+        };
+        let asked = asked.clone();
+        let cancelled =
+            is_refusal(&notify.records) && notify.records[0].action == NegativeAction::AuthFailure;
+        if cancelled && notify.nonce >= known.last_nonce {
+            self.counters.subscriptions_cancelled += 1;
+            all.renewals.set(asked, now + SPACING);
+            return true;
+        }
+        // A repeat is acknowledged too: it means that the first acknowledgement was lost.
+        acknowledge(notify, key, from, out);
+        if notify.nonce <= known.last_nonce {
+            self.counters.dropped_old_publication += 1;
+            return true;
+        }
+        let records = notify
+            .records
+            .iter()
+            .filter(|record| known.concerns(&asked, &record.eid));
+        let records: Vec<_> = records.cloned().map(canonical).collect();
+        self.counters.dropped_unrelated_records += (notify.records.len() - records.len()) as u64;
+        self.counters.publications += 1;
+        all.by_asked
+            .entry(asked.clone())
+            .and_modify(|known| known.last_nonce = notify.nonce);
+        all.given_out(now, &asked, &records);
+        out.outcomes.push(Outcome::Published { records });
+        true
+    }
+}
