@@ -29,7 +29,7 @@ impl Key {
         Self(secret.as_ref().into())
     }
 
-    pub(super) fn secret(&self) -> &[u8] {
+    pub(crate) fn secret(&self) -> &[u8] {
         &self.0
     }
 
