@@ -14,6 +14,8 @@ pub mod daemon;
 #[doc(hidden)]
 pub mod geo;
 #[doc(hidden)]
+pub mod isis;
+#[doc(hidden)]
 pub mod lab;
 #[doc(hidden)]
 pub mod predict;

@@ -15,6 +15,7 @@ use crate::config;
 mod check;
 mod demo;
 mod explain;
+mod isis;
 mod manual;
 pub mod output;
 mod reload;

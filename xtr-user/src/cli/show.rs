@@ -18,6 +18,11 @@ pub struct Args {
 
 pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let answer = socket::ask(&args.node.socket, Query::Show { topic: args.topic })?;
-    render::print(&answer, out)?;
+    if args.topic == Topic::Isis && !out.json {
+        let report = serde_json::from_value(answer["isis"].clone())?;
+        out.report(&answer, &super::isis::report(&report))?;
+    } else {
+        render::print(&answer, out)?;
+    }
     Ok(ExitCode::SUCCESS)
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+pub mod isis;
 mod load;
 pub mod node;
 pub mod peer;
@@ -17,6 +18,7 @@ pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub node: node::Node,
+    pub isis: Option<isis::Isis>,
 }
 
 impl Config {
@@ -24,12 +26,15 @@ impl Config {
     /// to `directory`, which holds the file, and reads its key files.
     fn validate(&mut self, directory: &Path) -> Result<(), Invalid> {
         self.node.validate(directory)?;
+        if let Some(isis) = &mut self.isis {
+            isis.validate(directory, &[], &[])?;
+        }
         Ok(())
     }
 
     /// The tables that are present, but for `[node]`.
     pub fn roles(&self) -> Vec<&'static str> {
-        let tables: &[(&str, bool)] = &[];
+        let tables: &[(&str, bool)] = &[("isis", self.isis.is_some())];
         let present = tables.iter().filter(|(_, present)| *present);
         present.map(|(name, _)| *name).collect()
     }

@@ -1,5 +1,6 @@
 //! Sockets, timers and the control socket: what carries out the decisions of `control`.
 
+mod isis;
 pub mod log;
 pub mod role;
 pub mod roles;

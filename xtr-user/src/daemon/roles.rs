@@ -50,7 +50,11 @@ impl Role {
 
 /// In the order of starting. The router is last, so that no other role's failure to start takes
 /// down a data plane that it has just adopted.
-pub(super) const ROLES: &[Role] = &[];
+pub(super) const ROLES: &[Role] = &[Role {
+    name: "isis",
+    comes_and_goes: true,
+    start: super::isis::start,
+}];
 
 /// The position of a node that has no position role.
 pub(super) fn fixed_position(_config: &Config) -> Option<Fix> {

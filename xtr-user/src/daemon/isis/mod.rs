@@ -1,0 +1,236 @@
+//! The IS-IS role: gives `isis` its sockets, clock and position, and publishes what it learns.
+
+mod netlink;
+mod port;
+mod settings;
+mod socket;
+
+use std::{
+    collections::BTreeMap,
+    future::poll_fn,
+    sync::Arc,
+    task::Poll,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, Result};
+use serde_json::{Value, json};
+use tokio::{
+    sync::{mpsc, watch},
+    time::sleep_until,
+};
+use tracing::warn;
+
+use self::{netlink::Netlink, port::Port};
+use super::{
+    role::{Handle, Positions, QUEUE, Query, Request, Topic},
+    roles::Context,
+};
+use crate::{
+    config::{Config, isis::Isis},
+    geo::Fix,
+    isis::{Instance, State, SystemId, Transmit},
+};
+
+/// Room for a jumbo frame. A longer one is cut, and counted as malformed.
+const LONGEST_FRAME: usize = 9600;
+/// How soon to try again when an interface could not be read or opened.
+const RETRY: Duration = Duration::from_secs(5);
+/// Longer than any timer, for a listener that has none.
+const IDLE: Duration = Duration::from_secs(86_400);
+
+struct Role {
+    instance: Instance,
+    /// By interface name.
+    ports: BTreeMap<String, Port>,
+    netlink: Netlink,
+    retry_at: Option<Instant>,
+    /// The first interface's MAC address at the start.
+    fallback_id: SystemId,
+    own: watch::Receiver<Option<Fix>>,
+    learnt: watch::Sender<Positions>,
+}
+
+pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+    let table = config.isis.as_ref().context("there is no [isis] table")?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let role = runtime.block_on(Role::open(table, context))?;
+    let (requests, inbox) = mpsc::channel(QUEUE);
+    let thread = thread::Builder::new()
+        .name("xtr-isis".into())
+        .spawn(move || {
+            runtime.block_on(role.serve(inbox));
+            Ok(())
+        })?;
+    Ok(Handle { requests, thread })
+}
+
+impl Role {
+    async fn open(table: &Isis, context: &Context) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        let ports = open_ports(table, &netlink, &BTreeMap::new()).await?;
+        let first = table.interfaces.first().and_then(|name| ports.get(name));
+        let fallback_id = SystemId(first.context("[isis] has no interface")?.mac);
+        let settings = settings::resolve(table, fallback_id);
+        let mut role = Self {
+            instance: Instance::new(settings, rand::random(), Instant::now()),
+            ports,
+            netlink,
+            retry_at: None,
+            fallback_id,
+            own: context.own.subscribe(),
+            learnt: context.learnt.clone(),
+        };
+        role.follow_interfaces().await;
+        Ok(role)
+    }
+
+    async fn serve(mut self, mut inbox: mpsc::Receiver<Request<Config>>) {
+        let mut buffer = vec![0; LONGEST_FRAME];
+        loop {
+            self.advance();
+            let deadline = self.instance.deadline().into_iter().chain(self.retry_at);
+            let deadline = deadline.fold(Instant::now() + IDLE, Instant::min);
+            let readable = poll_fn(|context| {
+                let any = self.ports.values().any(|port| port.poll_readable(context));
+                if any { Poll::Ready(()) } else { Poll::Pending }
+            });
+            tokio::select! {
+                () = readable => {
+                    for (name, port) in &mut self.ports {
+                        port.receive(name, &mut buffer, &mut self.instance);
+                    }
+                    // Timers and netlink need the runtime to turn, even in a flood.
+                    tokio::task::yield_now().await;
+                }
+                () = sleep_until(deadline.into()) => {
+                    if self.retry_at.is_some_and(|at| at <= deadline) {
+                        self.follow_interfaces().await;
+                    }
+                }
+                () = self.netlink.changed() => self.follow_interfaces().await,
+                Ok(()) = self.own.changed() => {}
+                request = inbox.recv() => match request {
+                    Some(Request::Query(query, reply)) => {
+                        let _ = reply.send(Ok(self.answer(&query)));
+                    }
+                    Some(Request::Reload(config, reply)) => {
+                        let outcome = self.reload(&config).await.map(|()| json!({}));
+                        let _ = reply.send(outcome.map_err(|error| format!("{error:#}")));
+                    }
+                    // The area keeps our LSP, and so our position, for the next process.
+                    Some(Request::Stop { keep_forwarding: true }) => return,
+                    Some(Request::Stop { keep_forwarding: false }) | None => {
+                        let farewell = self.instance.leave(Instant::now());
+                        return self.send(farewell);
+                    }
+                },
+            }
+        }
+    }
+
+    /// Sends what is due, and tells the log and the other roles what has changed.
+    fn advance(&mut self) {
+        let now = Instant::now();
+        let position = self.own.borrow_and_update().map(|fix| fix.location);
+        self.instance.set_position(position);
+        let due = self.instance.poll(now);
+        self.send(due);
+        for (name, port) in &mut self.ports {
+            port.log_adjacency(name, self.instance.adjacency(name));
+        }
+        if let Some(positions) = self.instance.changed_positions(now)
+            && **self.learnt.borrow() != positions
+        {
+            self.learnt.send_replace(Arc::new(positions));
+        }
+    }
+
+    fn send(&mut self, pdus: Vec<Transmit>) {
+        for Transmit { interface, pdu } in pdus {
+            let port = self.ports.get_mut(&interface);
+            if !port.is_some_and(|port| port.send(&interface, &pdu)) {
+                self.instance.counters.dropped_send_failed += 1;
+            }
+        }
+    }
+
+    async fn follow_interfaces(&mut self) {
+        self.retry_at = None;
+        for (name, port) in &mut self.ports {
+            if let Err(error) = port.refresh(name, &self.netlink).await {
+                warn!("IS-IS: {error:#}");
+                self.retry_at = Some(Instant::now() + RETRY);
+            }
+            (self.instance).set_link(name, port.link.clone(), Instant::now());
+        }
+    }
+
+    async fn reload(&mut self, config: &Config) -> Result<()> {
+        let table = config.isis.as_ref().context("there is no [isis] table")?;
+        // The one step that can fail comes before any change.
+        let added = open_ports(table, &self.netlink, &self.ports).await?;
+        let now = Instant::now();
+        let settings = settings::resolve(table, self.fallback_id);
+        let farewell = self.instance.reconfigure(settings, now);
+        self.send(farewell);
+        for (name, _) in (self.ports).extract_if(.., |name, _| !table.interfaces.contains(name)) {
+            self.instance.set_link(&name, None, now);
+        }
+        self.ports.extend(added);
+        self.follow_interfaces().await;
+        Ok(())
+    }
+
+    fn answer(&mut self, query: &Query) -> Value {
+        let Query::Show { topic } = query else {
+            return json!({});
+        };
+        match topic {
+            Topic::Isis => json!({"isis": self.instance.report(Instant::now())}),
+            Topic::Status => json!({"isis": self.status()}),
+            Topic::Counters => {
+                let drops: u64 = self.ports.values().map(Port::take_drops).sum();
+                self.instance.counters.dropped_queue_full += drops;
+                json!({"isis": self.instance.counters})
+            }
+            _ => json!({}),
+        }
+    }
+
+    fn status(&self) -> Value {
+        let interfaces = self.ports.iter().map(|(name, port)| {
+            let adjacency = self.instance.adjacency(name);
+            json!({
+                "name": name,
+                "up": port.link.is_some(),
+                "adjacency": adjacency.map_or(State::Down, |(_, state)| state),
+                "neighbour": adjacency.map(|(system, _)| system.to_string()),
+            })
+        });
+        let settings = self.instance.settings();
+        json!({
+            "system_id": settings.system.to_string(),
+            "listen_only": settings.listen_only,
+            "interfaces": interfaces.collect::<Vec<_>>(),
+            "lsps": self.instance.lsp_count(),
+            "positions": self.learnt.borrow().len(),
+        })
+    }
+}
+
+/// The ports of `table` that are not `open` yet.
+async fn open_ports(
+    table: &Isis,
+    netlink: &Netlink,
+    open: &BTreeMap<String, Port>,
+) -> Result<BTreeMap<String, Port>> {
+    let mut ports = BTreeMap::new();
+    for name in table.interfaces.iter().filter(|it| !open.contains_key(*it)) {
+        ports.insert(name.clone(), Port::open(name, netlink).await?);
+    }
+    Ok(ports)
+}
