@@ -21,4 +21,6 @@ pub mod lab;
 pub mod predict;
 mod printable;
 #[doc(hidden)]
+pub mod route;
+#[doc(hidden)]
 pub mod wire;

@@ -20,6 +20,7 @@ mod manual;
 pub mod output;
 mod reload;
 mod render;
+mod route;
 mod run;
 mod show;
 mod station;
@@ -53,6 +54,9 @@ enum Command {
     Reload(reload::Args),
     /// Tell a road-side unit that a station has joined or left its radio
     Station(station::Args),
+    /// Plan the RSUs along a line
+    #[command(subcommand)]
+    Route(route::Command),
     /// Print a script that completes these commands in a shell
     Completions(manual::Completions),
     /// Write a man page for each command into a directory
@@ -69,6 +73,7 @@ impl Command {
             Self::Explain(args) => explain::run(args, out),
             Self::Reload(args) => reload::run(args, out),
             Self::Station(args) => station::run(args, out),
+            Self::Route(command) => route::run(command, out),
             Self::Completions(args) => manual::completions(args, out),
             Self::ManPages(args) => manual::man_pages(args),
         }

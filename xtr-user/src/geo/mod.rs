@@ -3,6 +3,7 @@
 mod blur;
 mod geodesic;
 mod index;
+mod nmea;
 mod order;
 mod point;
 mod polyline;
@@ -11,6 +12,7 @@ mod vector;
 
 pub use blur::blur;
 pub use index::Index;
+pub use nmea::{Nmea, Sentence};
 pub use order::order_along_line;
 pub use point::{Fix, Location, Point, RangeError};
 pub use polyline::{Polyline, Projection};

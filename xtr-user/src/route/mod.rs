@@ -1,0 +1,18 @@
+//! Planning a line: reading sites, tracks and GNSS logs, and putting RSUs in order.
+//!
+//! Every format is read into one `Layer`, which the planner and the trace reader then pick from.
+
+mod columns;
+mod export;
+mod geojson;
+mod gtfs;
+mod plan;
+mod read;
+mod svg;
+mod table;
+mod trace;
+mod track;
+mod xml;
+
+pub use plan::{Hole, Plan, Request, Site, space_sites};
+pub use trace::read_trace;
