@@ -11,6 +11,7 @@ pub mod config;
 pub mod control;
 #[doc(hidden)]
 pub mod daemon;
+mod doctor;
 #[doc(hidden)]
 pub mod geo;
 #[doc(hidden)]

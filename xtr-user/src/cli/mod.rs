@@ -14,6 +14,7 @@ use crate::config;
 
 mod check;
 mod demo;
+mod doctor;
 mod explain;
 mod isis;
 mod manual;
@@ -46,6 +47,8 @@ enum Command {
     Check(check::Args),
     /// Drive a train past road-side units in throw-away namespaces, and count what it loses
     Demo(demo::Args),
+    /// Check the kernel, drivers, offloads, MTUs and sysctls, and name each fix
+    Doctor(doctor::Args),
     /// Show the state of a running node
     Show(show::Args),
     /// Say what a running node would do with a packet for an EID, and why
@@ -69,6 +72,7 @@ impl Command {
             Self::Run(args) => run::run(args, out),
             Self::Check(args) => check::run(args, out),
             Self::Demo(args) => demo::run(args, out),
+            Self::Doctor(args) => doctor::run(args, out),
             Self::Show(args) => show::run(args, out),
             Self::Explain(args) => explain::run(args, out),
             Self::Reload(args) => reload::run(args, out),
@@ -100,6 +104,9 @@ pub fn main() -> ExitCode {
         json,
         closed: false,
     };
+    if !matches!(command, Command::Run(_)) {
+        crate::daemon::log::show_warnings();
+    }
     match command.run(&mut out) {
         Ok(code) => code,
         Err(_) if out.closed => ExitCode::SUCCESS,

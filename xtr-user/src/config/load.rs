@@ -8,7 +8,7 @@ use std::{
 
 use toml::de::{DeTable, DeValue};
 
-use super::Config;
+use super::{Config, text};
 
 const LARGEST_FILE: u64 = 256 << 20;
 
@@ -53,8 +53,16 @@ impl Config {
             let limit = LARGEST_FILE >> 20;
             return Err(error(format!("a config file may hold {limit} MiB at most")));
         }
-        let text = String::from_utf8(bytes).map_err(|cause| error(cause.to_string()))?;
-        Self::parse(&text, path)
+        let decoded = text::decode_with(&bytes, None).map_err(|cause| error(cause.to_string()))?;
+        // A wrong guess is harmless in a comment, but would change a key or a name.
+        let has_accents = |table: toml::Table| !table.to_string().is_ascii();
+        if decoded.guessed_at_line.is_some() && decoded.text.parse().is_ok_and(has_accents) {
+            return Err(Error {
+                line: decoded.guessed_at_line,
+                ..error("this is not UTF-8, so its accents are ambiguous; save it as UTF-8".into())
+            });
+        }
+        Self::parse(&decoded.text, path)
     }
 
     /// `path` is named in errors, and relative paths in `text` start from its directory.

@@ -8,6 +8,8 @@ pub mod isis;
 mod load;
 pub mod node;
 pub mod peer;
+pub mod text;
+pub mod web;
 
 pub use load::{Error, Invalid};
 
@@ -19,6 +21,7 @@ pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
 pub struct Config {
     pub node: node::Node,
     pub isis: Option<isis::Isis>,
+    pub web: Option<web::Web>,
 }
 
 impl Config {
@@ -29,15 +32,14 @@ impl Config {
         if let Some(isis) = &mut self.isis {
             isis.validate(directory, &[], &[])?;
         }
+        self.web.iter().try_for_each(web::Web::validate)?;
         Ok(())
     }
 
     /// The tables that are present, but for `[node]`.
     pub fn roles(&self) -> Vec<&'static str> {
-        let tables: &[(&str, bool)] = &[("isis", self.isis.is_some())];
+        let tables: &[(&str, bool)] = &[("isis", self.isis.is_some()), ("web", self.web.is_some())];
         let present = tables.iter().filter(|(_, present)| *present);
         present.map(|(name, _)| *name).collect()
     }
 }
-
-pub mod text;

@@ -31,6 +31,15 @@ impl Log {
     }
 }
 
+/// For the commands that keep no log.
+pub fn show_warnings() {
+    let lines = fmt()
+        .with_max_level(LevelFilter::WARN)
+        .log_internal_errors(false);
+    let lines = lines.with_writer(|| OneLine(io::stderr()));
+    let _ = lines.without_time().with_target(false).try_init();
+}
+
 fn filter(level: LogLevel) -> LevelFilter {
     match level {
         LogLevel::Error => LevelFilter::ERROR,

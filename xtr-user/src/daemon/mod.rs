@@ -8,3 +8,4 @@ pub mod socket;
 pub mod state_dir;
 pub mod supervisor;
 mod switchboard;
+mod web;

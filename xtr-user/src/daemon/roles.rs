@@ -3,7 +3,10 @@
 use anyhow::Result;
 use tokio::sync::watch;
 
-use super::role::{Handle, Positions, Surroundings};
+use super::{
+    role::{Handle, Positions, Surroundings},
+    switchboard::Switchboard,
+};
 use crate::{config::Config, geo::Fix};
 
 /// What the supervisor gives a role to start with.
@@ -13,12 +16,14 @@ pub struct Context {
     pub own: watch::Sender<Option<Fix>>,
     /// For the IS-IS role.
     pub learnt: watch::Sender<Positions>,
+    pub(super) switchboard: Switchboard,
 }
 
 impl Context {
-    pub(super) fn new(xtr_id: u128) -> Self {
+    pub(super) fn new(switchboard: Switchboard) -> Self {
         Self {
-            xtr_id,
+            xtr_id: switchboard.xtr_id,
+            switchboard,
             own: watch::Sender::default(),
             learnt: watch::Sender::default(),
         }
@@ -50,11 +55,18 @@ impl Role {
 
 /// In the order of starting. The router is last, so that no other role's failure to start takes
 /// down a data plane that it has just adopted.
-pub(super) const ROLES: &[Role] = &[Role {
-    name: "isis",
-    comes_and_goes: true,
-    start: super::isis::start,
-}];
+pub(super) const ROLES: &[Role] = &[
+    Role {
+        name: "isis",
+        comes_and_goes: true,
+        start: super::isis::start,
+    },
+    Role {
+        name: "web",
+        comes_and_goes: true,
+        start: super::web::start,
+    },
+];
 
 /// The position of a node that has no position role.
 pub(super) fn fixed_position(_config: &Config) -> Option<Fix> {

@@ -4,7 +4,7 @@
 //! and the watchdog, so a node answers questions during a reload.
 
 use std::{
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -29,7 +29,10 @@ use super::{
     state_dir::StateDir,
     switchboard::{Line, PATIENCE, Switchboard},
 };
-use crate::config::{Config, node::Node};
+use crate::config::{
+    Config,
+    node::{LogLevel, Node},
+};
 
 const EVENTS: usize = 16;
 
@@ -71,11 +74,7 @@ pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
     let mut supervisor = Supervisor::new(ROLES, config, state.xtr_id, events.clone(), &runtime);
     supervisor.start_all()?;
 
-    let switchboard = Switchboard {
-        lines: supervisor.lines.subscribe(),
-        xtr_id: state.xtr_id,
-        started: Instant::now(),
-    };
+    let switchboard = supervisor.context.switchboard.clone();
     if let Some(limit) = sd_notify::watchdog_enabled() {
         runtime.spawn(watchdog(limit, switchboard.clone()));
     }
@@ -85,7 +84,7 @@ pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
     info!(roles = supervisor.config.roles().join(","), "ready");
     notify(&[NotifyState::Ready]);
 
-    let outcome = supervisor.serve(&mut inbox, path, &log);
+    let outcome = supervisor.serve(&mut inbox, &path, |level| log.set_level(level));
     info!("stopped");
     outcome
 }
@@ -165,12 +164,18 @@ impl Supervisor {
         events: mpsc::Sender<Event>,
         runtime: &runtime::Handle,
     ) -> Self {
+        let lines = watch::Sender::default();
+        let switchboard = Switchboard {
+            lines: lines.subscribe(),
+            xtr_id,
+            started: Instant::now(),
+        };
         Self {
             roles,
             config,
-            context: Context::new(xtr_id),
+            context: Context::new(switchboard),
             running: Vec::new(),
-            lines: watch::Sender::default(),
+            lines,
             events,
             runtime: runtime.clone(),
         }
@@ -189,7 +194,12 @@ impl Supervisor {
         Ok(())
     }
 
-    fn serve(&mut self, inbox: &mut mpsc::Receiver<Event>, path: PathBuf, log: &Log) -> Result<()> {
+    fn serve(
+        &mut self,
+        inbox: &mut mpsc::Receiver<Event>,
+        path: &Path,
+        set_log_level: impl Fn(LogLevel),
+    ) -> Result<()> {
         loop {
             match inbox.blocking_recv() {
                 Some(Event::Stop { keep_forwarding }) => {
@@ -198,8 +208,8 @@ impl Supervisor {
                     return self.stop_all(keep_forwarding);
                 }
                 Some(Event::Reload(reply)) => {
-                    let answer = self.reload_file(&path);
-                    log.set_level(self.config.node.log_level);
+                    let answer = self.reload_file(path);
+                    set_log_level(self.config.node.log_level);
                     if let Some(reply) = reply {
                         let _ = reply.send(answer);
                     }
@@ -362,5 +372,49 @@ impl Supervisor {
         if !roles.contains(&"isis") {
             (self.context.learnt).send_if_modified(|learnt| !std::mem::take(learnt).is_empty());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::role::Handle;
+
+    #[test]
+    fn a_role_that_dies_ends_the_node_and_the_others_keep_forwarding() {
+        static KEPT: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
+        const fn role(start: fn(&Config, &mut Context) -> Result<Handle<Config>>) -> Role {
+            Role {
+                name: "web",
+                comes_and_goes: false,
+                start,
+            }
+        }
+        const ROLES: &[Role] = &[
+            role(|_, _| {
+                let (requests, mut inbox) = mpsc::channel(1);
+                let thread = thread::spawn(move || {
+                    if let Some(Request::Stop { keep_forwarding }) = inbox.blocking_recv() {
+                        KEPT.get_or_init(|| keep_forwarding);
+                    }
+                    Ok(())
+                });
+                Ok(Handle { requests, thread })
+            }),
+            role(|_, _| {
+                let thread = thread::spawn(|| bail!("the disk is full"));
+                Ok(Handle {
+                    requests: mpsc::channel(1).0,
+                    thread,
+                })
+            }),
+        ];
+        let config = Config::parse("[web]", Path::new("x")).unwrap();
+        let (events, mut inbox) = mpsc::channel(EVENTS);
+        let mut node = Supervisor::new(ROLES, config, 1, events, &background_runtime().unwrap());
+        node.start_all().unwrap();
+        let error = node.serve(&mut inbox, Path::new("x"), |_| {}).unwrap_err();
+        assert_eq!(format!("{error:#}"), "[web] failed: the disk is full");
+        assert_eq!(KEPT.get(), Some(&true));
     }
 }

@@ -50,13 +50,30 @@ pub(super) struct Switchboard {
 }
 
 impl Switchboard {
+    /// Fails if the node lacks the role that the question is for.
     pub async fn ask(&self, query: Query) -> Answer {
+        let needs = match query {
+            Query::Show {
+                topic: Topic::Status | Topic::Counters,
+            } => return self.collect(query).await,
+            Query::Show { topic: Topic::Isis } => "isis",
+            _ => "xtr",
+        };
+        let answer = self.collect(query).await?;
+        if answer == json!({}) && !self.lines.borrow().iter().any(|line| line.name == needs) {
+            return Err(format!(
+                "this node cannot answer that: its config has no [{needs}] table"
+            ));
+        }
+        Ok(answer)
+    }
+
+    pub async fn collect(&self, query: Query) -> Answer {
         let lines = self.lines.borrow().clone();
         let mut merged = json!({});
-        if query
-            == (Query::Show {
-                topic: Topic::Status,
-            })
+        if let Query::Show {
+            topic: Topic::Status,
+        } = query
         {
             merged["node"] = json!({
                 "version": env!("CARGO_PKG_VERSION"),
@@ -66,24 +83,13 @@ impl Switchboard {
                 "roles": lines.iter().map(|line| line.name).collect::<Vec<_>>(),
             });
         }
-        for line in lines.iter() {
+        // A hand-over must not wait for a role that has no part in it.
+        let urgent = matches!(query, Query::Station { .. });
+        for line in lines.iter().filter(|line| !urgent || line.name == "xtr") {
             let answer = line.ask(|reply| Request::Query(query.clone(), reply)).await;
             merge(&mut merged, answer?);
         }
-        let running = |name| lines.iter().any(|line| line.name == name);
-        let needs = match query {
-            Query::Show {
-                topic: Topic::Status | Topic::Counters,
-            } => None,
-            Query::Show { topic: Topic::Isis } => Some("isis"),
-            _ => Some("xtr"),
-        };
-        match needs {
-            Some(table) if merged == json!({}) && !running(table) => Err(format!(
-                "this node has no role that could answer: its config has no [{table}] table"
-            )),
-            _ => Ok(merged),
-        }
+        Ok(merged)
     }
 }
 

@@ -1,4 +1,8 @@
 //! The tests of the real binary, a file per topic.
 
+mod config;
+mod doctor;
 mod lab;
+mod supervisor;
 mod support;
+mod web;

@@ -20,3 +20,13 @@ pub fn root() -> bool {
     }
     root
 }
+
+/// Whether a peer program is on the PATH.
+pub fn program(name: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&path).any(|directory| directory.join(name).is_file());
+    if !found {
+        skip(name);
+    }
+    found
+}

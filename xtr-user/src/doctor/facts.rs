@@ -1,0 +1,102 @@
+//! What the router is meant to do, and what the machine is like.
+
+use std::path::PathBuf;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Side {
+    Underlay,
+    Access,
+    /// No config says that the router will use this interface.
+    Unknown,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    /// `None` examines every interface that is up.
+    pub interfaces: Option<Vec<(String, Side)>>,
+    pub insists_on_native: bool,
+    pub insists_on_generic: bool,
+    /// A PETR hands packets to the kernel's router.
+    pub needs_forwarding: bool,
+    pub ipv6_rlocs: bool,
+    /// `None` if nothing is pinned.
+    pub pin_dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Facts {
+    /// As `uname -r` prints it.
+    pub kernel: String,
+    pub privileged: bool,
+    pub has_tun: bool,
+    pub pin_dir_is_bpffs: bool,
+    pub forwards_ipv4: bool,
+    /// `None` without IPv6.
+    pub forwards_ipv6: Option<bool>,
+    pub interfaces: Vec<Interface>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Kind {
+    #[default]
+    Other,
+    Veth,
+    Vlan,
+    Bond,
+    Bridge,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Interface {
+    pub name: String,
+    pub kind: Kind,
+    pub driver: String,
+    pub up: bool,
+    pub ethernet: bool,
+    pub mtu: u32,
+    /// What a VLAN sits on.
+    pub parent: Option<String>,
+    /// The bond or bridge that this is a port of.
+    pub master: Option<String>,
+    /// The greater of its own setting and `all`, which is the one that the kernel applies.
+    pub rp_filter: u8,
+    pub offloads: Offloads,
+    /// `None` before Linux 6.3, which does not tell.
+    pub xdp: Option<XdpSupport>,
+    pub program: Option<Program>,
+    /// The other end of a veth, if it could be reached.
+    pub peer: Option<Peer>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Offloads {
+    pub tx_checksum: bool,
+    pub gro: bool,
+    pub lro: bool,
+    pub rx_vlan: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct XdpSupport {
+    /// It runs programs in the driver, and they may redirect.
+    pub native: bool,
+    pub multi_buffer: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Program {
+    pub id: u32,
+    /// Only root may read these two.
+    pub name: Option<String>,
+    pub link: Option<u32>,
+    pub generic: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Peer {
+    pub name: String,
+    /// `None` if it is in our namespace.
+    pub namespace: Option<PathBuf>,
+    pub offloads: Offloads,
+    pub has_program: bool,
+}

@@ -1,0 +1,435 @@
+//! From facts to findings, each with its remedy.
+
+use serde::Serialize;
+
+use super::facts::{Facts, Interface, Kind, Plan, Side};
+
+/// `bpf_xdp_load_bytes` and multi-buffer XDP came with it.
+const LOWEST_KERNEL: (u32, u32) = (5, 18);
+/// A frame with XDP's headroom and tail fits a 4 KiB page up to this MTU.
+const ONE_PAGE_MTU: u32 = 3498;
+/// RFC 8200 §5.
+const IPV6_MTU: u32 = 1280;
+
+/// Drivers that redirect in native XDP, for kernels that cannot be asked.
+const NATIVE_DRIVERS: &str = "am65-cpsw-nuss atlantic bnxt_en bonding cpsw cpsw-switch ena fec \
+    fsl_dpa fsl_dpaa2_eth fsl_enetc fun hv_netvsc i40e ice igb igc ixgbe lan966x-switch mana \
+    mlx4_en mlx5_core mtk_soc_eth mvneta mvpp2 netsec qede rvu-nicpf sfc st_gmac tun veth vif \
+    virtio_net";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Severity {
+    /// The router will not start, or will lose traffic.
+    Fault,
+    /// It may lose some kinds of traffic, or be slow.
+    Warning,
+    Note,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub severity: Severity,
+    /// A stable name for scripts.
+    pub check: &'static str,
+    pub interface: Option<String>,
+    pub problem: String,
+    /// A command for root's shell, if a command can mend it.
+    pub fix: Option<String>,
+}
+
+impl Finding {
+    fn fix(&mut self, command: impl Into<String>) {
+        self.fix = Some(command.into());
+    }
+}
+
+struct Judge<'a> {
+    plan: &'a Plan,
+    facts: &'a Facts,
+    /// The interface that findings are about.
+    subject: Option<(&'a str, Side)>,
+    findings: Vec<Finding>,
+}
+
+/// The gravest findings come first.
+pub fn judge(plan: &Plan, facts: &Facts) -> Vec<Finding> {
+    let mut judge = Judge {
+        plan,
+        facts,
+        subject: None,
+        findings: Vec::new(),
+    };
+    judge.machine();
+    judge.forwarding();
+    for (name, side) in judge.chosen() {
+        judge.subject = Some((name, side));
+        judge.interface(name, side);
+    }
+    judge.findings.sort_by_key(|finding| finding.severity);
+    judge.findings
+}
+
+/// A word for the shell.
+fn quote(word: &str) -> String {
+    let plain = |c: char| c.is_ascii_alphanumeric() || "-_./=".contains(c);
+    match word.chars().all(plain) {
+        true => word.into(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}
+
+impl<'a> Judge<'a> {
+    fn find(&mut self, severity: Severity, check: &'static str, problem: &str) -> &mut Finding {
+        let may_go_unused = self.subject.is_some_and(|(_, side)| side == Side::Unknown);
+        self.findings.push_mut(Finding {
+            severity: match may_go_unused {
+                true => severity.max(Severity::Warning),
+                false => severity,
+            },
+            check,
+            interface: self.subject.map(|(name, _)| name.into()),
+            problem: problem.into(),
+            fix: None,
+        })
+    }
+
+    fn chosen(&self) -> Vec<(&'a str, Side)> {
+        match &self.plan.interfaces {
+            Some(named) => named.iter().map(|(n, side)| (n.as_str(), *side)).collect(),
+            None => (self.facts.interfaces.iter())
+                .filter(|interface| interface.up && interface.ethernet)
+                .map(|interface| (interface.name.as_str(), Side::Unknown))
+                .collect(),
+        }
+    }
+
+    fn named(&self, name: &str) -> Option<&'a Interface> {
+        self.facts.interfaces.iter().find(|i| i.name == name)
+    }
+
+    fn machine(&mut self) {
+        let facts = self.facts;
+        let mut numbers = facts.kernel.split(|c: char| !c.is_ascii_digit());
+        let mut number = || numbers.next()?.parse::<u32>().ok();
+        if number().zip(number()).is_some_and(|v| v < LOWEST_KERNEL) {
+            let (major, minor) = LOWEST_KERNEL;
+            let problem = format!(
+                "Linux {} is too old: the router needs {major}.{minor} for bpf_xdp_load_bytes and \
+                 multi-buffer XDP. Install a newer kernel and reboot; on Debian 12 or later:",
+                facts.kernel
+            );
+            (self.find(Severity::Fault, "kernel", &problem))
+                .fix("apt-get install linux-image-$(dpkg --print-architecture)");
+        }
+        if !facts.privileged {
+            let problem = "Without root, XDP programs and veth peers cannot be examined.";
+            (self.find(Severity::Note, "privileges", problem)).fix("sudo xtr doctor");
+        }
+        if !facts.has_tun {
+            let problem = "/dev/net/tun is missing; what XDP cannot finish goes through it.";
+            (self.find(Severity::Fault, "tun", problem)).fix(
+                "modprobe tun; mkdir -p /dev/net; [ -e /dev/net/tun ] || mknod /dev/net/tun c 10 200",
+            );
+        }
+        if let Some(pin_dir) = &self.plan.pin_dir
+            && !facts.pin_dir_is_bpffs
+        {
+            let problem = format!(
+                "{} is not on a BPF file system, so forwarding cannot outlive a crash or a \
+                 restart. Mount one, or set pin = false in [node].",
+                pin_dir.display()
+            );
+            let fix = match pin_dir.starts_with("/sys/fs/bpf") {
+                true => "mount -t bpf bpf /sys/fs/bpf".into(),
+                false => format!(
+                    "mount --mkdir -t bpf bpf {}",
+                    quote(&pin_dir.to_string_lossy())
+                ),
+            };
+            self.find(Severity::Warning, "bpffs", &problem).fix(fix);
+        }
+    }
+
+    fn forwarding(&mut self) {
+        let (severity, loss) = match self.plan.needs_forwarding {
+            true => (Severity::Fault, "this PETR cannot deliver its packets"),
+            false => (
+                Severity::Warning,
+                "packets for destinations outside LISP are dropped; LISP traffic is not affected",
+            ),
+        };
+        for (family, on, sysctl) in [
+            ("IPv4", Some(self.facts.forwards_ipv4), "ipv4.ip_forward"),
+            ("IPv6", self.facts.forwards_ipv6, "ipv6.conf.all.forwarding"),
+        ] {
+            if on == Some(false) {
+                let problem = format!("{family} forwarding is off, so {loss}.");
+                (self.find(severity, "forwarding", &problem))
+                    .fix(format!("sysctl -w net.{sysctl}=1"));
+            }
+        }
+    }
+
+    fn interface(&mut self, name: &str, side: Side) {
+        let Some(interface) = self.named(name) else {
+            let names: Vec<_> = (self.facts.interfaces.iter().map(|i| i.name.as_str())).collect();
+            let problem = format!(
+                "There is no such interface; there are {}.",
+                names.join(", ")
+            );
+            self.find(Severity::Fault, "missing", &problem);
+            return;
+        };
+        if !interface.ethernet {
+            let problem = "It carries no Ethernet frames, and the router reads only those.";
+            self.find(Severity::Fault, "not_ethernet", problem);
+            return;
+        }
+        if !interface.up {
+            (self.find(Severity::Fault, "down", "It is down."))
+                .fix(format!("ip link set dev {} up", quote(name)));
+        }
+        if interface.rp_filter == 1 {
+            let problem = "Strict rp_filter drops the packets that reach the kernel from EIDs \
+                           whose route points elsewhere, as those of remote and roaming EIDs do.";
+            // With slashes, sysctl takes a dot as part of the interface's name.
+            let setting = quote(&format!("net/ipv4/conf/{name}/rp_filter=2"));
+            (self.find(Severity::Warning, "rp_filter", problem))
+                .fix(format!("sysctl -w {setting}"));
+        }
+        self.stacking(interface);
+        self.mode(interface);
+        self.other_program(interface);
+        self.offloads(interface);
+        self.veth_peer(interface);
+        self.mtu(interface, side);
+    }
+
+    fn stacking(&mut self, interface: &Interface) {
+        if let Some(master) = interface.master.as_deref().and_then(|m| self.named(m)) {
+            let (check, kind) = match master.kind {
+                Kind::Bond => ("bond_port", "bond"),
+                Kind::Bridge => ("bridge_port", "bridge"),
+                _ => return,
+            };
+            let problem = format!(
+                "It is a port of the {kind} {0}, which holds the addresses and routes. Name {0} in \
+                 [xtr] instead, or take the port out:",
+                master.name
+            );
+            (self.find(Severity::Fault, check, &problem)).fix(format!(
+                "ip link set dev {} nomaster",
+                quote(&interface.name)
+            ));
+        }
+    }
+
+    fn is_native(&self, interface: &Interface) -> bool {
+        match interface.xdp {
+            Some(xdp) => xdp.native,
+            None if interface.kind == Kind::Bond => {
+                self.ports(interface).all(|p| self.is_native(p))
+            }
+            None => NATIVE_DRIVERS.split(' ').any(|d| d == interface.driver),
+        }
+    }
+
+    fn ports(&self, master: &Interface) -> impl Iterator<Item = &'a Interface> {
+        (self.facts.interfaces.iter()).filter(|port| port.master.as_ref() == Some(&master.name))
+    }
+
+    fn too_large_for_driver(interface: &Interface) -> bool {
+        interface.mtu > ONE_PAGE_MTU && interface.xdp.is_some_and(|xdp| !xdp.multi_buffer)
+    }
+
+    /// One interface without native XDP puts the whole node in generic mode.
+    fn runs_generic(&self, interface: &Interface) -> bool {
+        let lacks = |i: &Interface| !self.is_native(i) || Self::too_large_for_driver(i);
+        let mut configured = self.plan.interfaces.iter().flatten();
+        self.plan.insists_on_generic
+            || lacks(interface)
+            || configured.any(|(name, _)| self.named(name).is_some_and(lacks))
+    }
+
+    fn mode(&mut self, interface: &Interface) {
+        if self.plan.insists_on_generic {
+            return;
+        }
+        let (severity, outcome) = match self.plan.insists_on_native {
+            true => (
+                Severity::Fault,
+                "With xdp-mode = \"native\" the router will not start; \"auto\" falls back.",
+            ),
+            false => (
+                Severity::Warning,
+                "The whole node will run in generic mode, which is slower and replicates on the \
+                 slow path; xdp-mode = \"generic\" accepts that.",
+            ),
+        };
+        let (name, driver) = (quote(&interface.name), &interface.driver);
+        if self.is_native(interface) {
+            if Self::too_large_for_driver(interface) {
+                let mtu = interface.mtu;
+                let problem = format!(
+                    "The {driver} driver has no multi-buffer XDP, which an MTU of {mtu} needs. \
+                     {outcome}"
+                );
+                (self.find(severity, "mtu_too_large", &problem))
+                    .fix(format!("ip link set dev {name} mtu 3000"));
+            }
+            return;
+        }
+        match interface.kind {
+            Kind::Vlan => {
+                let parent = interface.parent.as_deref().unwrap_or("its parent");
+                let problem = format!(
+                    "A VLAN device has no native XDP; for that, have the switch deliver this VLAN \
+                     untagged and name {parent} in [xtr]. {outcome}"
+                );
+                self.find(severity, "vlan", &problem);
+            }
+            Kind::Bond => {
+                let lacking = self.ports(interface).find(|port| !self.is_native(port));
+                let cause = match lacking {
+                    Some(port) => format!("its port {} ({}) has none", port.name, port.driver),
+                    None => "its mode allows none (balance-rr, active-backup, balance-xor and \
+                             802.3ad do; change it while the bond has no ports)"
+                        .into(),
+                };
+                let problem = format!("This bond has no native XDP, because {cause}. {outcome}");
+                self.find(severity, "bond", &problem).fix(match lacking {
+                    Some(port) => format!("ip link set dev {} nomaster", quote(&port.name)),
+                    None => format!("ip link set dev {name} type bond mode active-backup"),
+                });
+            }
+            _ => {
+                let problem = format!("The {driver} driver has no native XDP. {outcome}");
+                self.find(severity, "no_native_xdp", &problem);
+            }
+        }
+    }
+
+    fn other_program(&mut self, interface: &Interface) {
+        let Some(program) = &interface.program else {
+            return;
+        };
+        let (severity, which) = match &program.name {
+            Some(name) if name.starts_with("xtr_") => return,
+            Some(name) => (Severity::Fault, format!("Another XDP program, {name},")),
+            None => (Severity::Note, "An XDP program, perhaps xtr's own,".into()),
+        };
+        let problem = format!(
+            "{which} is attached with id {}, and an interface takes only one. Stop its owner, or:",
+            program.id
+        );
+        let hook = if program.generic {
+            "xdpgeneric"
+        } else {
+            "xdpdrv"
+        };
+        (self.find(severity, "other_xdp_program", &problem)).fix(match program.link {
+            Some(link) => format!("bpftool link detach id {link}"),
+            None => format!("ip link set dev {} {hook} off", quote(&interface.name)),
+        });
+    }
+
+    fn offloads(&mut self, interface: &Interface) {
+        let switch_off = |offload| format!("ethtool -K {} {offload} off", quote(&interface.name));
+        if interface.offloads.lro {
+            let problem = "LRO merges packets before XDP sees them, and most drivers refuse \
+                           native XDP while it is on.";
+            self.find(Severity::Warning, "lro", problem)
+                .fix(switch_off("lro"));
+        }
+        if interface.offloads.gro && self.runs_generic(interface) {
+            let problem = "In generic mode, GRO merges TCP segments into packets too large to \
+                           encapsulate in XDP, so they take the slow path.";
+            self.find(Severity::Warning, "gro", problem)
+                .fix(switch_off("gro"));
+        }
+        let carried =
+            |i: &&Interface| i.kind == Kind::Vlan && i.parent.as_ref() == Some(&interface.name);
+        if let Some(vlan) = self.facts.interfaces.iter().find(carried)
+            && interface.offloads.rx_vlan
+        {
+            let problem = format!(
+                "The NIC strips VLAN tags before XDP sees them, so frames for {} look like this \
+                 interface's own.",
+                vlan.name
+            );
+            self.find(Severity::Fault, "rx_vlan", &problem)
+                .fix(switch_off("rxvlan"));
+        }
+    }
+
+    fn veth_peer(&mut self, interface: &Interface) {
+        if interface.kind != Kind::Veth {
+            return;
+        }
+        let Some(peer) = &interface.peer else {
+            let problem = "The other end of this veth is out of reach. There it needs \
+                           `ethtool -K PEER tx off gro on`, or TCP fails and frames vanish.";
+            self.find(Severity::Warning, "veth_peer_unknown", problem);
+            return;
+        };
+        let enter = (peer.namespace.as_ref())
+            .map(|path| format!("nsenter --net={} ", quote(&path.to_string_lossy())));
+        let ethtool = format!(
+            "{}ethtool -K {}",
+            enter.unwrap_or_default(),
+            quote(&peer.name)
+        );
+        if peer.offloads.tx_checksum {
+            let problem = format!(
+                "Its veth peer {} leaves checksums unfinished, so ping works and TCP fails.",
+                peer.name
+            );
+            self.find(Severity::Fault, "veth_tx_checksum", &problem)
+                .fix(format!("{ethtool} tx off"));
+        }
+        if !peer.offloads.gro && !peer.has_program && !self.runs_generic(interface) {
+            let problem = format!(
+                "Its veth peer {} has neither GRO nor an XDP program, so it silently drops the \
+                 frames that XDP sends it.",
+                peer.name
+            );
+            self.find(Severity::Fault, "veth_peer", &problem)
+                .fix(format!("{ethtool} gro on"));
+        }
+    }
+
+    fn mtu(&mut self, interface: &Interface, side: Side) {
+        if side != Side::Underlay {
+            return;
+        }
+        // The outer IP header, UDP and LISP (RFC 9300 §7.1).
+        let overhead = if self.plan.ipv6_rlocs { 56 } else { 36 };
+        let room = interface.mtu.saturating_sub(overhead);
+        let access = (self.chosen().into_iter())
+            .filter(|(_, side)| *side == Side::Access)
+            .filter_map(|(name, _)| Some(self.named(name)?.mtu));
+        let wanted = access.max().unwrap_or(0).max(IPV6_MTU);
+        if room >= wanted {
+            return;
+        }
+        let (severity, effect) = match room < IPV6_MTU {
+            true => (
+                Severity::Warning,
+                "which is less than the 1280 that IPv6 needs".into(),
+            ),
+            false => (
+                Severity::Note,
+                format!("so hosts that send {wanted} are told to send less, or are fragmented"),
+            ),
+        };
+        let problem = format!(
+            "An MTU of {} leaves {room} bytes inside the tunnel, {effect}. If the whole underlay \
+             takes larger frames:",
+            interface.mtu
+        );
+        let name = quote(&interface.name);
+        (self.find(severity, "mtu", &problem))
+            .fix(format!("ip link set dev {name} mtu {}", wanted + overhead));
+    }
+}

@@ -1,0 +1,13 @@
+//! Finds what on this machine would keep a router from working. [`gather`] only reads, and
+//! [`judge`] is a pure function of what was read.
+
+mod facts;
+mod gather;
+mod judge;
+mod sys;
+#[cfg(test)]
+mod tests;
+
+pub use facts::{Plan, Side};
+pub use gather::gather;
+pub use judge::{Finding, Severity, judge};
