@@ -54,6 +54,8 @@ pub(super) struct Belief {
     pub rivals: SmallVec<[Rival; 1]>,
     heading: Option<Direction>,
     arrived: Instant,
+    /// False if the vehicle may have been here for a while by the time that it was believed.
+    saw_arrival: bool,
     /// The time between the last two arrivals.
     interval: Option<Duration>,
 }
@@ -71,6 +73,7 @@ impl Belief {
             rivals: SmallVec::new(),
             heading: None,
             arrived: now,
+            saw_arrival: false,
             interval: None,
         }
     }
@@ -142,11 +145,12 @@ impl Belief {
                 self.unsure = true;
                 self.wary_until = now + settings.settle_time.max(LATE);
             }
-            let echo = near && dwell < SHORTEST_DWELL && self.interval.is_some();
+            let echo = near && self.saw_arrival && dwell < SHORTEST_DWELL;
             self.add_rival(now, node, !echo, settings);
             return false;
         }
 
+        self.saw_arrival = self.rivals.iter().all(|rival| rival.node != node);
         for rival in &mut self.rivals {
             rival.until = rival.until.min(rival.spread_until);
         }

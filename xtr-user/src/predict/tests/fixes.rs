@@ -1,6 +1,6 @@
 //! Windows from GNSS fixes. RSUs stand 200 m apart on a line that runs east.
 
-use super::{paths::geo, *};
+use super::*;
 use crate::geo::{Fix, Location, Point};
 
 fn east(metres: f64) -> Point {
@@ -12,9 +12,9 @@ fn site(number: usize, point: Point, rings: &[u32]) -> Address {
         radius_m: (radius > 0).then_some(radius),
         ..point.into()
     };
-    let items = rings.iter().map(ring).map(geo);
+    let items = rings.iter().map(ring).map(Address::from);
     let items = items.chain([Address::Ip(rloc(number))]);
-    lcaf(Lcaf::AfiList(items.collect()))
+    Address::from(Lcaf::AfiList(items.collect()))
 }
 
 /// A radius of 0 stands for a bare point.

@@ -81,10 +81,10 @@ impl Trip {
         for item in &self.list {
             record.push(item.clone());
             if record.len() > 1 && matches!(item, Address::Ip(_)) && self.rng.random_bool(0.1) {
-                records.insert(0, locator(rle(record.splice(.., [item.clone()]))));
+                records.insert(0, Locator::new(rle(record.splice(.., [item.clone()]))));
             }
         }
-        records.insert(0, locator(rle(record)));
+        records.insert(0, Locator::new(rle(record)));
         records
     }
 

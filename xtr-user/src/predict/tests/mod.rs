@@ -38,26 +38,9 @@ fn letters(rlocs: impl IntoIterator<Item = IpAddr>) -> String {
     rlocs.into_iter().map(letter).collect()
 }
 
-fn lcaf(lcaf: Lcaf) -> Address {
-    Address::Lcaf(Box::new(lcaf))
-}
-
 fn rle(addresses: impl IntoIterator<Item = Address>) -> Address {
     let entry = |address| RleEntry { level: 0, address };
-    lcaf(Lcaf::Rle(addresses.into_iter().map(entry).collect()))
-}
-
-fn locator(address: Address) -> Locator {
-    Locator {
-        priority: 1,
-        weight: 100,
-        multicast_priority: 255,
-        multicast_weight: 0,
-        local: false,
-        probed: false,
-        reachable: true,
-        address,
-    }
+    Address::from(Lcaf::Rle(addresses.into_iter().map(entry).collect()))
 }
 
 /// A record for each word; brackets nest.
@@ -72,7 +55,7 @@ fn records(text: &str) -> Vec<Locator> {
         }
         rle(items)
     }
-    let record = |word: &str| locator(list(&mut word.chars()));
+    let record = |word: &str| Locator::new(list(&mut word.chars()));
     text.split(' ').map(record).collect()
 }
 
@@ -81,7 +64,7 @@ fn path(text: &str) -> Arc<Path> {
 }
 
 fn path_of(addresses: impl IntoIterator<Item = Address>) -> Arc<Path> {
-    Arc::new(Path::from_locators(&[locator(rle(addresses))], 0).unwrap())
+    Arc::new(Path::from_locators(&[Locator::new(rle(addresses))], 0).unwrap())
 }
 
 fn line(length: usize) -> Arc<Path> {

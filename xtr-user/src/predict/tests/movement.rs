@@ -69,6 +69,14 @@ fn a_reversal_is_covered_at_once_and_then_followed() {
 }
 
 #[test]
+fn a_second_reversal_just_as_the_first_is_believed_is_covered() {
+    let mut rig = at_e("");
+    rig.drive("D", 500).hear('D').wait(20);
+    assert_eq!(rig.status().position, Some(rsu('D')));
+    assert_eq!(rig.hear('E').window(), "BCDEF");
+}
+
+#[test]
 fn a_long_stop_stays_narrow_and_sets_off_no_timer() {
     let mut rig = at_e("");
     rig.timers = 0;

@@ -3,16 +3,8 @@
 use super::*;
 use crate::{
     geo::{Location, Point},
-    wire::{ElpHop, GeoForm},
+    wire::ElpHop,
 };
-
-pub fn geo(location: Location) -> Address {
-    lcaf(Lcaf::Geo {
-        location,
-        form: GeoForm::Type17,
-        address: Address::None,
-    })
-}
 
 fn order(locators: &[Locator], pick: u64) -> Option<String> {
     Some(letters(Path::from_locators(locators, pick)?.rlocs()))
@@ -24,7 +16,7 @@ fn entries_go_by_level_then_by_wire_order() {
         level,
         address: Address::Ip(rsu(letter)),
     });
-    let list = locator(lcaf(Lcaf::Rle(entries.to_vec())));
+    let list = Locator::new(Address::from(Lcaf::Rle(entries.to_vec())));
     assert_eq!(order(&[list], 0).unwrap(), "ACBD");
 }
 
@@ -32,8 +24,12 @@ fn entries_go_by_level_then_by_wire_order() {
 fn a_path_needs_a_usable_list() {
     let mut unusable = records("AB");
     unusable[0].priority = 255;
-    let empty = locator(rle([Address::None, rle([])]));
-    for locator in [unusable.remove(0), locator(Address::Ip(rsu('A'))), empty] {
+    let empty = Locator::new(rle([Address::None, rle([])]));
+    for locator in [
+        unusable.remove(0),
+        Locator::new(Address::Ip(rsu('A'))),
+        empty,
+    ] {
         assert_eq!(order(&[locator], 0), None);
     }
 }
@@ -86,9 +82,14 @@ fn entries_are_read_through_their_wrappers() {
     };
     let v6: IpAddr = "2001:db8::1".parse().unwrap();
     let name = Address::Name("rsu-1".parse().unwrap());
-    let first = vec![geo(ring(900)), name, Address::Ip(rsu('A')), geo(ring(100))];
-    let elp = lcaf(Lcaf::Elp(vec![hop('B'), hop('Z')]));
-    let path = path_of([lcaf(Lcaf::AfiList(first)), elp, Address::Ip(v6)]);
+    let first = vec![
+        Address::from(ring(900)),
+        name,
+        Address::Ip(rsu('A')),
+        Address::from(ring(100)),
+    ];
+    let elp = Address::from(Lcaf::Elp(vec![hop('B'), hop('Z')]));
+    let path = path_of([Address::from(Lcaf::AfiList(first)), elp, Address::Ip(v6)]);
     assert!(path.rlocs().eq([rsu('A'), rsu('B'), v6]));
     assert_eq!(path.position(rsu('B')), None);
 
@@ -109,14 +110,17 @@ fn an_oversized_path_is_cut_and_says_so() {
 fn the_nearest_of_the_best_locators_wins() {
     let at = |longitude| Point::new(0.0, longitude).unwrap();
     let placed = |letter, longitude| {
-        let items = vec![Address::Ip(rsu(letter)), geo(at(longitude).into())];
-        locator(lcaf(Lcaf::AfiList(items)))
+        let items = vec![
+            Address::Ip(rsu(letter)),
+            Location::from(at(longitude)).into(),
+        ];
+        Locator::new(Address::from(Lcaf::AfiList(items)))
     };
     let mut locators = [placed('A', 170.0), placed('B', -179.0), placed('C', 179.0)];
     locators[2].priority = 2;
     assert_eq!(nearest_locator(&locators, at(179.0)), Some(&locators[1]));
     assert_eq!(nearest_locator(&locators, at(100.0)), Some(&locators[0]));
-    let bare = [locator(Address::Ip(rsu('A')))];
+    let bare = [Locator::new(Address::Ip(rsu('A')))];
     assert_eq!(nearest_locator(&bare, at(0.0)), None);
 }
 
