@@ -3,6 +3,7 @@
 mod config;
 mod doctor;
 mod lab;
+mod predict;
 mod supervisor;
 mod support;
 mod web;
