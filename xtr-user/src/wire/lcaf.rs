@@ -18,6 +18,7 @@ mod afi {
     pub const MAC: u16 = 6;
     pub const NAME: u16 = 17;
     pub const LCAF: u16 = 16387;
+    pub const ADDRESSES: [u16; 5] = [IPV4, IPV6, MAC, NAME, LCAF];
 }
 
 mod kind {
@@ -112,33 +113,36 @@ fn read_address(r: &mut Reader, depth: usize) -> Decoded<Address> {
         afi::LCAF if depth == MAX_DEPTH => return Err(DecodeError::TooDeep),
         afi::LCAF => {
             let [_, flags, kind, reserved] = r.array("LCAF header")?;
-            let declared = r.u16("LCAF header")?.into();
-            let body = r.take(true_length(kind, declared, r.0), "LCAF body")?;
-            read_lcaf(Reader(body), [flags, kind, reserved], depth + 1)?.into()
+            read_lcaf(read_body(r, kind)?, [flags, kind, reserved], depth + 1)?.into()
         }
         other => return Err(DecodeError::UnknownAfi(other)),
     })
 }
 
-/// Mends the two lengths that lispers.net gets wrong. Neither could be a correct encoding.
-fn true_length(kind: u8, declared: usize, body: &[u8]) -> usize {
-    match (kind, body) {
+/// The body of an LCAF, with the three faults of lispers.net mended. None of them could be a
+/// correct encoding.
+fn read_body<'a>(r: &mut Reader<'a>, kind: u8) -> Decoded<Reader<'a>> {
+    let mut len = usize::from(r.u16("LCAF header")?);
+    match (kind, r.0) {
+        // The length is 2 too large.
         (kind::JSON, [high, low, rest @ ..]) => {
             let json = usize::from(u16::from_be_bytes([*high, *low]));
-            let no_address = rest.get(json..json + 2) == Some(&[0, 0]);
-            if no_address && declared == json + 6 {
-                json + 4
-            } else {
-                declared
+            if len == json + 6 && rest.get(json..json + 2) == Some(&[0, 0]) {
+                len -= 2;
             }
         }
-        (kind::INSTANCE, [_, _, _, _, 0x40, 0x03, _, _, kind::OLD_GEO, _, 0, 22, ..])
-            if declared == 29 =>
+        // Around a position, the length is that of its printed form.
+        (kind::INSTANCE, [_, _, _, _, 0x40, 0x03, _, _, kind::OLD_GEO, _, 0, 22, ..]) => len = 34,
+        // Two bytes of padding come first, which puts the masks where an AFI should be.
+        (kind::MULTICAST, [0, 0, _, _, _, _, 0, 0, source_len, group_len, 0, family, ..])
+            if matches!((len, family), (20, 1) | (44, 2))
+                && !afi::ADDRESSES.contains(&u16::from_be_bytes([*source_len, *group_len])) =>
         {
-            34
+            r.u16("LCAF body")?;
         }
-        _ => declared,
+        _ => {}
     }
+    r.take(len, "LCAF body").map(Reader)
 }
 
 /// Bytes left over in a body are skipped, as after a name's early NUL (RFC 9735 §3).
