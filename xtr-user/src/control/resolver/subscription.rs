@@ -1,4 +1,4 @@
-//! The subscriber's state (RFC 9437), kept for each EID as it was asked.
+//! The subscriber's state (RFC 9437).
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -84,6 +84,13 @@ impl Subscriptions {
         last_nonce: u64,
         renew_at: Instant,
     ) {
+        // A server keeps one subscription for each prefix, whichever host in it was asked for.
+        let siblings = self.made_for(&scope).filter(|_| asked.location().is_none());
+        let siblings: Vec<_> = siblings.filter(|other| *other != asked).cloned().collect();
+        let inherited = siblings
+            .iter()
+            .filter_map(|other| self.remove(other)?.wanted_until)
+            .max();
         let old = self.remove(asked);
         let first_nonce = attempt.nonce.min(last_nonce);
         self.by_scope.insert((scope.clone(), asked.clone()));
@@ -96,9 +103,16 @@ impl Subscriptions {
             first_nonce,
             last_nonce,
             digest: old.as_ref().map_or(0, |old| old.digest),
-            wanted_until: old.and_then(|old| old.wanted_until),
+            wanted_until: old.and_then(|old| old.wanted_until).max(inherited),
         };
         self.by_asked.insert(asked.clone(), subscription);
+    }
+
+    /// The questions that were `eid` itself, or were answered with it.
+    fn made_for<'a>(&'a self, eid: &'a Eid) -> impl Iterator<Item = &'a Eid> {
+        let answered = self.by_scope.range((eid.clone(), LEAST)..);
+        let answered = answered.take_while(move |(scope, _)| scope == eid);
+        answered.map(|(_, asked)| asked).chain([eid])
     }
 
     fn remove(&mut self, asked: &Eid) -> Option<Subscription> {
@@ -149,13 +163,7 @@ impl Resolver {
     pub fn unsubscribe(&mut self, now: Instant, eid: &Eid) -> Output {
         let mut out = Output::default();
         let eid = eid.canonical();
-        let answered = (self.subscriptions.by_scope.range((eid.clone(), LEAST)..))
-            .take_while(|(scope, _)| *scope == eid);
-        let all: Vec<_> = answered
-            .map(|(_, asked)| asked)
-            .chain([&eid])
-            .cloned()
-            .collect();
+        let all: Vec<_> = self.subscriptions.made_for(&eid).cloned().collect();
         for asked in all {
             let Some(old) = self.subscriptions.remove(&asked) else {
                 continue;
@@ -203,12 +211,11 @@ impl Resolver {
     /// upper half, that holds after a restart too; the lower half is random.
     pub(super) fn subscription_nonce(&mut self, now: Instant, eid: &Eid, sent: Option<u64>) -> u64 {
         let seconds = self.epoch.1 + now.saturating_duration_since(self.epoch.0).as_secs();
-        let last = sent.max(
-            self.subscriptions
-                .by_asked
-                .get(eid)
-                .map(|known| known.last_nonce),
-        );
+        let held = self
+            .subscriptions
+            .made_for(eid)
+            .filter_map(|asked| self.subscriptions.by_asked.get(asked));
+        let last = held.map(|known| known.last_nonce).max().max(sent);
         let floor = last.map_or(0, |last| last.saturating_add(RACE));
         floor
             .max(seconds << 32)
