@@ -13,12 +13,18 @@ use clap::{Parser, Subcommand};
 use crate::config;
 
 mod check;
+mod client;
+mod decode;
 mod demo;
 mod doctor;
 mod explain;
+mod inside;
 mod isis;
+mod lig;
+mod lookup;
 mod manual;
 pub mod output;
+mod register;
 mod reload;
 mod render;
 mod route;
@@ -60,6 +66,14 @@ enum Command {
     /// Plan the RSUs along a line
     #[command(subcommand)]
     Route(route::Command),
+    /// Look an EID up; exits with 0 if it is mapped and 1 if not
+    Lig(lig::Args),
+    /// Register a mapping with a Map-Server, or withdraw it
+    Register(register::Args),
+    /// Say whether an EID is inside an area; exits with 0 if so and 1 if not
+    Inside(inside::Args),
+    /// Explain the LISP messages in a capture, or one UDP payload
+    Decode(decode::Args),
     /// Print a script that completes these commands in a shell
     Completions(manual::Completions),
     /// Write a man page for each command into a directory
@@ -78,6 +92,10 @@ impl Command {
             Self::Reload(args) => reload::run(args, out),
             Self::Station(args) => station::run(args, out),
             Self::Route(command) => route::run(command, out),
+            Self::Lig(args) => lig::run(args, out),
+            Self::Register(args) => register::run(args, out),
+            Self::Inside(args) => inside::run(args, out),
+            Self::Decode(args) => decode::run(args, out),
             Self::Completions(args) => manual::completions(args, out),
             Self::ManPages(args) => manual::man_pages(args),
         }
