@@ -2,6 +2,7 @@
 
 mod config;
 mod doctor;
+mod install;
 mod lab;
 mod predict;
 mod supervisor;
