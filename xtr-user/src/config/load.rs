@@ -80,6 +80,10 @@ impl Config {
         config
             .validate(absolute.parent().unwrap_or(&absolute))
             .map_err(|invalid| error(locate(&invalid.key, text), invalid.to_string()))?;
+        if config.roles().is_empty() {
+            let message = "it runs nothing; add a table such as [xtr] or [map-server]";
+            return Err(error(None, message.into()));
+        }
         Ok(config)
     }
 }
@@ -137,9 +141,11 @@ fn explain(message: &str, offset: Option<usize>, text: &str) -> String {
         .map_or(text.len(), |n| line_start + n);
     let outline = outline(text);
     if outline.is_empty() {
-        let curly = text[line_start..line_end].contains(['“', '”', '‘', '’', '„']);
-        let hint = if curly {
+        let line = &text[line_start..line_end];
+        let hint = if line.contains(['“', '”', '‘', '’', '„']) {
             "; use straight quotes (\")"
+        } else if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}']) {
+            "; this line holds a no-break or zero-width space, so type it again"
         } else {
             ""
         };
@@ -234,6 +240,8 @@ mod tests {
             "{message}"
         );
         assert!(refusal("[node]\nstate-dir = “/x”\n").contains("straight quotes"));
+        assert!(refusal("[node]\npin\u{a0}= true\n").contains("no-break"));
+        assert!(refusal("").contains("it runs nothing"));
     }
 
     #[test]
@@ -253,7 +261,7 @@ mod tests {
 
     #[test]
     fn relative_paths_start_at_the_file() {
-        let text = "[node]\nstate-dir = \"./state\"\n";
+        let text = "[web]\n[node]\nstate-dir = \"./state\"\n";
         let config = Config::parse(text, Path::new("/etc/xtr/x.toml")).unwrap();
         assert_eq!(config.node.state_dir, Path::new("/etc/xtr/state"));
     }
