@@ -33,6 +33,9 @@ pub fn package(profile: &Profile) -> Result<()> {
         .args([&xtr, &tree])
         .run()?;
 
+    let meta = tree.join("DEBIAN");
+    fs::create_dir(&meta)?;
+    fs::set_permissions(&meta, fs::Permissions::from_mode(0o755))?;
     let version = env!("CARGO_PKG_VERSION");
     let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
     let size = Command::new("du").arg("-sk").arg(&tree).read()?;
@@ -45,10 +48,7 @@ pub fn package(profile: &Profile) -> Result<()> {
         .replace("@ARCHITECTURE@", architecture.trim())
         .replace("@MAINTAINER@", &maintainer)
         .replace("@SIZE@", size.split('\t').next().unwrap_or_default())
-        .replace("@LIBRARIES@", &libraries(&xtr, &work)?);
-    let meta = tree.join("DEBIAN");
-    fs::create_dir(&meta)?;
-    fs::set_permissions(&meta, fs::Permissions::from_mode(0o755))?;
+        .replace("@LIBRARIES@", &libraries(&tree.join("usr/bin/xtr"), &work)?);
     fs::write(meta.join("control"), control)?;
     for script in ["postinst", "prerm", "postrm"] {
         fs::copy(dist.join("debian").join(script), meta.join(script))?;

@@ -135,19 +135,22 @@ impl<'a> Judge<'a> {
         if let Some(pin_dir) = &self.plan.pin_dir
             && !facts.pin_dir_is_bpffs
         {
-            let problem = format!(
-                "{} is not on a BPF file system, so forwarding cannot outlive a crash or a \
-                 restart. Mount one, or set pin = false in [node].",
-                pin_dir.display()
-            );
-            let fix = match pin_dir.starts_with("/sys/fs/bpf") {
-                true => "mount -t bpf bpf /sys/fs/bpf".into(),
-                false => format!(
-                    "mount --mkdir -t bpf bpf {}",
-                    quote(&pin_dir.to_string_lossy())
+            let shown = pin_dir.to_string_lossy();
+            let (severity, effect, place) = match pin_dir.starts_with("/sys/fs/bpf") {
+                true => (
+                    Severity::Note,
+                    "a router run as root mounts one",
+                    "/sys/fs/bpf".into(),
+                ),
+                false => (
+                    Severity::Fault,
+                    "the router has nowhere to pin",
+                    quote(&shown),
                 ),
             };
-            self.find(Severity::Warning, "bpffs", &problem).fix(fix);
+            let problem = format!("{shown} is not on a BPF file system; {effect}.");
+            (self.find(severity, "bpffs", &problem))
+                .fix(format!("mount --mkdir -t bpf bpf {place}"));
         }
     }
 

@@ -170,6 +170,6 @@ fn the_machine_needs_tun_and_a_place_for_pins() {
     plan.pin_dir = Some("/sys/fs/bpf/xtr".into());
     assert_eq!(
         only(&plan, &facts).fix.unwrap(),
-        "mount -t bpf bpf /sys/fs/bpf"
+        "mount --mkdir -t bpf bpf /sys/fs/bpf"
     );
 }
