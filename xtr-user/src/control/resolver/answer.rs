@@ -3,7 +3,8 @@
 use std::{net::SocketAddr, time::Instant};
 
 use super::{
-    Attempt, IGNORED_LIMIT, Outcome, Output, PLAIN_FOR, Peer, Resolver, subscription::RACE,
+    Attempt, IGNORED_LIMIT, Outcome, Output, PLAIN_FOR, Peer, Resolver,
+    subscription::{NEAREST, RACE},
 };
 use crate::wire::{
     Eid, MapNotify, MapReply, Message, NegativeAction, Record,
@@ -106,6 +107,7 @@ impl Resolver {
             .range(notify.nonce.saturating_sub(RACE)..=notify.nonce);
         let found = near
             .rev()
+            .take(NEAREST)
             .filter_map(|(&nonce, _)| self.find_attempt(nonce))
             .find_map(|(eid, attempt)| {
                 let key = attempt.subscription_key.clone()?;

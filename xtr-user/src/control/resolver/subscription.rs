@@ -1,12 +1,14 @@
 //! The subscriber's state (RFC 9437).
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeSet, HashMap},
     hash::{DefaultHasher, Hash, Hasher},
     net::SocketAddr,
     time::{Duration, Instant},
 };
 
+use ipnet::IpNet;
 use rand::RngExt;
 
 use super::{
@@ -16,15 +18,18 @@ use super::{
 use crate::{
     control::schedule::Deadlines,
     wire::{
-        Address, Eid, MapNotify, NegativeAction, Record,
+        Address, Eid, IpEid, MapNotify, NegativeAction, Record,
         auth::{self, Key},
     },
 };
 
-/// How many publications may be missed or in flight. A new request's nonce leaps this far.
-pub(super) const RACE: u64 = 1 << 12;
-/// How many publications may come between renewals.
-const WINDOW: u64 = 1 << 20;
+/// How far above a request's nonce a publication that overtakes the confirmation may be, and so
+/// how far the next request leaps. Servers that share a store count in microseconds, not by one.
+pub(super) const RACE: u64 = 1 << 24;
+/// How far above it any publication may be.
+const WINDOW: u64 = 1 << 40;
+/// How many requests or subscriptions are tried on a Map-Notify for their nonce alone.
+pub(super) const NEAREST: usize = 256;
 /// Renewals sent at once, and the time before the next of them.
 const RENEWAL_BURST: usize = 64;
 const RENEWAL_GAP: Duration = Duration::from_millis(10);
@@ -69,6 +74,17 @@ fn digest(records: &[Record]) -> u64 {
         .iter()
         .for_each(|record| record.encode().ok().hash(&mut hasher));
     hasher.finish()
+}
+
+/// `eid` and, if it is an IP prefix, every prefix around it.
+fn enclosing(eid: &Eid) -> Vec<Eid> {
+    let Some(IpEid { instance, prefix }) = eid.ip() else {
+        return vec![eid.canonical()];
+    };
+    let prefixes = std::iter::successors(Some(prefix), IpNet::supernet);
+    prefixes
+        .map(|prefix| IpEid::new(instance, prefix).into())
+        .collect()
 }
 
 impl Subscriptions {
@@ -262,23 +278,37 @@ impl Resolver {
         out: &mut Output,
     ) -> bool {
         let all = &mut self.subscriptions;
-        let near =
-            (notify.nonce.saturating_sub(WINDOW), LEAST)..(notify.nonce.saturating_add(1), LEAST);
-        let mut candidates = (all.by_nonce.range(near).rev())
-            .filter_map(|(_, asked)| {
+        let keys = notify
+            .records
+            .first()
+            .map(|record| enclosing(&record.eid))
+            .unwrap_or_default();
+        let earlier = all
+            .by_nonce
+            .range(..(notify.nonce.saturating_add(1), LEAST));
+        let mut candidates: Vec<_> = (keys.iter().flat_map(|key| all.made_for(key)))
+            .chain(earlier.rev().take(NEAREST).map(|(_, asked)| asked))
+            .filter_map(|asked| {
                 let known = all.by_asked.get(asked)?;
+                notify
+                    .nonce
+                    .checked_sub(known.first_nonce)
+                    .filter(|&ahead| ahead <= WINDOW)?;
                 let concerned = notify
                     .records
                     .iter()
                     .any(|record| known.concerns(asked, &record.eid));
                 Some((asked, known, known.key.as_ref().filter(|_| concerned)?))
             })
-            .peekable();
-        if candidates.peek().is_none() {
+            .collect();
+        if candidates.is_empty() {
             return false;
         }
-        let Some((asked, known, key)) =
-            candidates.find(|(.., key)| auth::verify(bytes, key).is_ok())
+        // Of subscriptions that overlap, it belongs to the one whose nonce is nearest below.
+        candidates.sort_by_key(|(_, known, _)| Reverse(known.first_nonce));
+        let Some((asked, known, key)) = candidates
+            .into_iter()
+            .find(|(.., key)| auth::verify(bytes, key).is_ok())
         else {
             self.counters.dropped_bad_mac += 1;
             return true;
