@@ -227,3 +227,53 @@ pub fn read_key_file(path: &Path) -> io::Result<Key> {
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn validated(table: &str, key_file: &[u8]) -> Result<MapServer, String> {
+        let directory = tempfile::tempdir().unwrap();
+        std::fs::write(directory.path().join("key"), key_file).unwrap();
+        let mut servers = [toml::from_str(&format!("address = '192.0.2.100'\n{table}")).unwrap()];
+        MapServer::validate_all(&mut servers, "xtr.map-servers", directory.path())
+            .map_err(|error| format!("{error:?}"))?;
+        Ok(servers[0].clone())
+    }
+
+    #[test]
+    fn the_table_and_the_constructor_have_the_same_defaults() {
+        let server = MapServer::new("192.0.2.100:4342".parse().unwrap(), "s".into());
+        assert_eq!(validated("key = 's'", b""), Ok(server));
+    }
+
+    #[test]
+    fn a_key_file_reads_alike_however_it_was_saved() {
+        for saved in [
+            &b"s3"[..],
+            b"s3\r\n\r\n",
+            b"\xef\xbb\xbfs3 \n",
+            b"\xff\xfes\x003\0\n\0",
+        ] {
+            assert_eq!(
+                validated("key-file = 'key'", saved).unwrap().key,
+                Some("s3".into())
+            );
+        }
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (table, file, said) in [
+            ("", &b""[..], "needs a key"),
+            ("key = 's'\nkey-file = 'key'", b"s", "remove one"),
+            ("key-file = 'key'", b"\n", "is empty"),
+            ("key-file = 'key'", b"a\nb", "several lines"),
+            ("key-file = 'key'", b"cl\xe9", "UTF-8"),
+            ("key = 's'\nlisp-sec-key-file = 'key'", b"s", "must differ"),
+        ] {
+            let error = validated(table, file).unwrap_err();
+            assert!(error.contains(said), "{error}");
+        }
+    }
+}

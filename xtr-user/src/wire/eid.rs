@@ -301,6 +301,7 @@ fn covers_in_instance(outer: Prefix, inner: Prefix, how: Match) -> bool {
         _ => {}
     }
     match (a.lcaf(), b.lcaf()) {
+        (Some(Lcaf::AfiList(ours)), Some(Lcaf::AfiList(theirs))) if ours == theirs => true,
         (_, Some(Lcaf::AfiList(items))) if !items.is_empty() => {
             let mut covered = items
                 .iter()

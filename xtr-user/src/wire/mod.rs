@@ -13,6 +13,8 @@ mod position;
 mod record;
 pub mod sec;
 mod show;
+#[cfg(test)]
+pub(crate) mod tests;
 
 pub use address::*;
 pub use bytes::{DecodeError, EncodeError, MAX_COUNT, MAX_DEPTH, MAX_ITR_RLOCS, MAX_MESSAGE};

@@ -1,6 +1,8 @@
 //! Keeps a changing set of records registered with several Map-Servers (RFC 9301 §5.6, §8.2).
 
 mod server;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::BTreeMap,

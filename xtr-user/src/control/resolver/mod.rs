@@ -6,6 +6,8 @@
 
 mod answer;
 mod subscription;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, HashMap},

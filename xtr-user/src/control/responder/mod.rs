@@ -3,6 +3,8 @@
 
 mod database;
 mod direct;
+#[cfg(test)]
+mod tests;
 
 use std::{
     net::{IpAddr, SocketAddr},
