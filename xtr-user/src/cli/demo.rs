@@ -71,7 +71,7 @@ pub struct Args {
     #[arg(long, ignore_case = true, default_value = "ipv4")]
     rloc_family: Rlocs,
     /// Serve the ITR's status page on this loopback port, and travel until Ctrl-C
-    #[arg(long, value_name = "PORT", num_args = 0..=1, default_missing_value = "8341")]
+    #[arg(long, value_name = "PORT", num_args = 0..=1, default_missing_value = "4380")]
     web: Option<u16>,
 }
 

@@ -208,8 +208,12 @@ impl UdpFlow {
 
     /// Whether a captured datagram is one that this flow counts.
     pub fn counts(&self, datagram: &Datagram) -> bool {
-        datagram.to.port() == self.targets[0].port()
-            && datagram.payload.first().is_some_and(|top| top >> 7 == 0)
+        self.number_of(datagram).is_some()
+    }
+
+    pub(super) fn number_of(&self, datagram: &Datagram) -> Option<u64> {
+        let number = u64::from_be_bytes(*datagram.payload.first_chunk()?);
+        (datagram.to.port() == self.targets[0].port() && number < PROBE).then_some(number)
     }
 
     pub fn sent(&self) -> u64 {

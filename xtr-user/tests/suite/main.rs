@@ -1,8 +1,10 @@
 //! The tests of the real binary, a file per topic.
 
 mod config;
+mod demo;
 mod doctor;
 mod install;
+mod journeys;
 mod lab;
 mod predict;
 mod supervisor;

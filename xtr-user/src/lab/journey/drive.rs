@@ -44,6 +44,9 @@ pub struct Progress {
 struct Tap {
     ports: Vec<(Capture, Vec<IpAddr>)>,
     copies: u64,
+    /// The number of the first datagram of the second half, and the copies from there on.
+    steady_from: u64,
+    steady_copies: u64,
     recent: Vec<IpAddr>,
 }
 
@@ -53,6 +56,8 @@ impl Tap {
         Ok(Self {
             ports: routers.into_iter().map(port).collect::<Result<_>>()?,
             copies: 0,
+            steady_from: u64::MAX,
+            steady_copies: 0,
             recent: Vec::new(),
         })
     }
@@ -60,11 +65,13 @@ impl Tap {
     fn count(&mut self, flow: &UdpFlow) -> Result<()> {
         for (capture, rlocs) in &mut self.ports {
             while let Some(frame) = capture.read()? {
-                let copy = Datagram::in_frame(frame)
-                    .filter(|outer| rlocs.contains(&outer.from.ip()))
-                    .filter(|outer| outer.tunnelled().is_some_and(|inner| flow.counts(&inner)));
-                let Some(copy) = copy else { continue };
+                let ours = Datagram::in_frame(frame).filter(|d| rlocs.contains(&d.from.ip()));
+                let numbered = |copy: Datagram| flow.number_of(&copy.tunnelled()?);
+                let Some((copy, number)) = ours.zip(ours.and_then(numbered)) else {
+                    continue;
+                };
                 self.copies += 1;
+                self.steady_copies += u64::from(number >= self.steady_from);
                 if !self.recent.contains(&copy.to.ip()) {
                     self.recent.push(copy.to.ip());
                 }
@@ -221,17 +228,19 @@ impl Network<'_> {
         for flow in &mut flows.up {
             flow.receive()?;
         }
-        let mut copies = Vec::new();
+        let sent = flows.down.sent();
+        let per = |copies: u64, sent: u64| copies as f64 / sent.max(1) as f64;
+        let steady = |tap: &Tap| per(tap.steady_copies, sent.saturating_sub(tap.steady_from));
         for tap in &mut flows.taps {
             tap.count(&flows.down)?;
-            copies.push(tap.copies as f64 / flows.down.sent().max(1) as f64);
         }
         Ok(Report {
             mode: self.journey.mode,
             downlink,
             handovers: self.journey.handovers(),
-            copies_per_packet: copies[0],
-            rtr_copies_per_packet: copies.get(1).copied(),
+            copies_per_packet: per(flows.taps[0].copies, sent),
+            steady_copies_per_packet: steady(&flows.taps[0]),
+            rtr_copies_per_packet: flows.taps.get(1).map(steady),
             uplink: flows.up.iter().map(UdpFlow::tally).reduce(|a, b| a + b),
             tcp,
             holes: ranges(flows.down.missing()),
@@ -295,6 +304,10 @@ impl Driver<'_> {
                 }
             }
             flows.beat()?;
+            if now < length / 2 {
+                let next = flows.down.sent();
+                (flows.taps.iter_mut()).for_each(|tap| tap.steady_from = next);
+            }
             if now >= next_progress {
                 next_progress = now + PROGRESS_EVERY;
                 let recent = flows.taps.last_mut().map(|t| std::mem::take(&mut t.recent));

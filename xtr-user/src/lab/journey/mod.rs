@@ -189,6 +189,9 @@ pub struct Report {
     pub handovers: usize,
     /// Tunnelled copies on the ITR's underlay link, for each datagram sent.
     pub copies_per_packet: f64,
+    /// The same in the second half of the journey, when the ITR knows the vehicle's ways.
+    pub steady_copies_per_packet: f64,
+    /// In the second half too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtr_copies_per_packet: Option<f64>,
     pub uplink: Option<Tally>,

@@ -168,7 +168,12 @@ impl<'a> Network<'a> {
         }
         let mut locators = Vec::new();
         if let Some(rtr) = &self.rtr {
-            locators.extend(["--rloc".into(), rtr.rlocs[0].to_string()]);
+            // ITRs prefer the RTR, which itself takes the next best locator.
+            let front = ["--merge", "--rloc", &rtr.rlocs[0].to_string()].map(String::from);
+            for eid in journey.roaming() {
+                self.register(&eid.to_string(), &front)?;
+            }
+            locators.extend(["--merge", "--priority", "2"].map(String::from));
         }
         for record in &journey.records {
             locators.extend(["--rle".into(), self.with_rlocs(record)?]);

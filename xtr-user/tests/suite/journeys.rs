@@ -1,0 +1,256 @@
+//! Vehicles pass real RSUs. Everything is counted at the hosts and on the wire.
+
+use std::time::Duration;
+
+use xtr::lab::journey::{
+    Family, Journey, Mode, Report, Riders, Rlocs, Scenario, Stop, Traffic, stops,
+};
+
+use crate::support::root;
+
+const DWELL: Duration = Duration::from_millis(250);
+/// The datagrams that fall into one gap.
+const GAP: u64 = 80;
+
+fn scenario(scenario: Scenario, rsus: usize) -> Journey {
+    scenario.journey(rsus, None, DWELL)
+}
+
+fn line(rsus: usize) -> Journey {
+    scenario(Scenario::Line, rsus)
+}
+
+/// A line on which the vehicle stops at `visits`.
+fn visiting(visits: &[usize]) -> Journey {
+    Journey {
+        vehicles: vec![stops(visits.iter().copied(), DWELL)],
+        ..line(visits.iter().max().unwrap() + 1)
+    }
+}
+
+/// Travels, if this is root, and checks the report. A failure prints it, and the nodes' logs.
+fn travel(journey: Journey, check: impl FnOnce(&Report)) {
+    if root() {
+        let mut network = xtr::lab::journey::Network::build(&journey).unwrap();
+        let report = network.travel(|_| ()).unwrap();
+        println!("{report:?}");
+        assert!(report.downlink.sent > 0 && report.handovers > 0);
+        check(&report);
+    }
+}
+
+/// Nothing is lost or out of order, and most of what was held is not delivered twice.
+fn seamless(report: &Report) {
+    assert_eq!((report.downlink.lost, report.downlink.reordered), (0, 0));
+    assert!(report.downlink.duplicates <= report.handovers as u64 * GAP / 4);
+    if let Some(tcp) = report.tcp {
+        assert!(tcp.bytes_down > 0 && tcp.bytes_up > 0);
+        assert_eq!(tcp.timeouts_from_downlink_loss, 0);
+    }
+}
+
+/// As `seamless`, with a window that stays narrow.
+fn frugal(report: &Report) {
+    seamless(report);
+    assert!((1.0..=3.0).contains(&report.steady_copies_per_packet));
+}
+
+fn lossless(report: &Report) {
+    assert_eq!(report.downlink.lost, 0);
+}
+
+#[test]
+fn a_line_loses_only_the_uplink_in_its_gaps() {
+    travel(line(6), |report| {
+        frugal(report);
+        assert!((1..=5 * (GAP + 1)).contains(&report.uplink.unwrap().lost));
+    });
+}
+
+#[test]
+fn the_draft_loses_what_falls_into_a_gap() {
+    let mode = Mode::Draft;
+    travel(Journey { mode, ..line(4) }, |report| {
+        assert!(report.downlink.lost > GAP, "there were three gaps");
+        assert!(report.copies_per_packet > 1.5);
+    });
+}
+
+#[test]
+fn reactive_mode_loses_while_it_signals_and_then_recovers() {
+    let mut journey = Scenario::Line.journey(3, None, 2 * DWELL);
+    (journey.mode, journey.gap) = (Mode::Reactive, Duration::ZERO);
+    travel(journey, |report| {
+        assert!((20..400).contains(&report.downlink.lost));
+        assert!(report.copies_per_packet <= 1.0);
+    });
+}
+
+#[test]
+fn overlapping_ranges_lose_nothing_either_way() {
+    let gap = Duration::ZERO;
+    travel(Journey { gap, ..line(5) }, |report| {
+        frugal(report);
+        assert_eq!(report.uplink.unwrap().lost, 0);
+    });
+}
+
+#[test]
+fn a_shuttle() {
+    travel(scenario(Scenario::Shuttle, 5), seamless);
+}
+
+#[test]
+fn a_loop() {
+    travel(scenario(Scenario::Loop, 5), frugal);
+}
+
+#[test]
+fn a_junction() {
+    travel(scenario(Scenario::Junction, 6), seamless);
+}
+
+#[test]
+fn passengers() {
+    travel(scenario(Scenario::Passengers, 5), frugal);
+}
+
+#[test]
+fn multicast_to_two_trains() {
+    travel(scenario(Scenario::Multicast, 6), seamless);
+}
+
+#[test]
+fn multicast_over_ipv6() {
+    let mut journey = scenario(Scenario::Multicast, 4);
+    journey.family = Family::Ipv6;
+    travel(journey, seamless);
+}
+
+#[test]
+fn a_silent_vehicle() {
+    let mut journey = line(6);
+    (journey.silent, journey.gap) = (true, Duration::from_millis(30));
+    travel(journey, |report| {
+        assert_eq!((report.downlink.lost, report.uplink), (0, None));
+        assert!(report.downlink.duplicates < report.downlink.sent / 8);
+    });
+}
+
+#[test]
+fn the_radio_reports_its_stations() {
+    let mut journey = line(5);
+    (journey.silent, journey.stations) = (true, true);
+    travel(journey, lossless);
+}
+
+#[test]
+fn a_skipped_rsu() {
+    travel(visiting(&[0, 1, 3, 4, 6]), frugal);
+}
+
+#[test]
+fn dead_rsus_do_not_count_toward_the_look_ahead() {
+    let mut journey = visiting(&[0, 3, 4]);
+    journey.killed = vec![1, 2];
+    journey.probe_interval = Some(Duration::from_millis(100));
+    journey.vehicles[0][0].dwell = Duration::from_secs(2);
+    travel(journey, seamless);
+}
+
+#[test]
+fn a_reversal() {
+    travel(visiting(&[0, 1, 2, 3, 2, 1, 0]), lossless);
+}
+
+#[test]
+fn a_long_stop() {
+    let mut journey = line(5);
+    journey.vehicles[0][1].dwell = Duration::from_secs(6);
+    travel(journey, frugal);
+}
+
+#[test]
+fn flapping_between_two_rsus() {
+    let mut journey = visiting(&[0, 1, 2, 1, 2, 1, 2, 1, 2, 3]);
+    journey.gap = Duration::from_millis(10);
+    for stop in &mut journey.vehicles[0][2..8] {
+        stop.dwell = Duration::from_millis(50);
+    }
+    travel(journey, lossless);
+}
+
+#[test]
+fn ipv6_hosts_over_ipv4() {
+    let family = Family::Ipv6;
+    travel(Journey { family, ..line(4) }, frugal);
+}
+
+#[test]
+fn a_silent_ipv6_host_over_ipv6() {
+    let mut journey = line(4);
+    (journey.family, journey.rlocs, journey.silent) = (Family::Ipv6, Rlocs::Ipv6, true);
+    travel(journey, lossless);
+}
+
+#[test]
+fn mixed_rloc_families() {
+    let rlocs = Rlocs::Mixed;
+    travel(Journey { rlocs, ..line(5) }, frugal);
+}
+
+#[test]
+fn chained_records() {
+    let records = ["A,B", "B,C,D,E", "E,F"].map(String::from).into();
+    travel(Journey { records, ..line(6) }, frugal);
+}
+
+#[test]
+fn an_rtr_near_the_line_makes_the_copies() {
+    let mut journey = line(6);
+    (journey.rtr, journey.records) = (true, vec!["A,B,C,D,E,F".into()]);
+    travel(journey, |report| {
+        seamless(report);
+        assert_eq!(report.copies_per_packet, 1.0);
+        assert!((1.5..=3.0).contains(&report.rtr_copies_per_packet.unwrap()));
+    });
+}
+
+#[test]
+fn a_roaming_prefix() {
+    let riders = Riders::Prefix(5);
+    travel(Journey { riders, ..line(5) }, frugal);
+}
+
+#[test]
+fn two_moving_vehicles_talk_to_each_other() {
+    // With overlaps, because what the sender says in a gap never reaches an RSU.
+    let mut journey = visiting(&[0, 1, 2, 3, 4]);
+    let mut other = stops([2, 3, 4, 5], DWELL);
+    other[0].dwell = DWELL * 3 / 2;
+    journey.vehicles.push(other);
+    (journey.rsus, journey.gap) = (6, Duration::ZERO);
+    journey.traffic = Traffic::BetweenVehicles;
+    travel(journey, |report| {
+        lossless(report);
+        assert_eq!(report.uplink.unwrap().lost, 0);
+    });
+}
+
+#[test]
+fn a_roaming_multicast_source() {
+    let mut journey = line(4);
+    (journey.traffic, journey.gap) = (Traffic::MulticastSource, Duration::ZERO);
+    travel(journey, |report| {
+        let group = report.uplink.unwrap();
+        assert_eq!((group.lost, group.duplicates), (0, 0));
+    });
+}
+
+#[test]
+fn an_itr_that_starts_mid_journey() {
+    let mut journey = visiting(&[3, 4, 5, 6]);
+    let dwell = Duration::from_millis(50);
+    journey.lead_in = (0..3).map(|rsu| Stop { rsu, dwell }).collect();
+    travel(journey, lossless);
+}
