@@ -27,7 +27,12 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     let long = Scenario::Line.journey(rsus, None, dwell).run()?;
     let name = |what| format!("a line of {rsus} RSUs: {what}");
     (results.add(name("lost"), long.downlink.lost as f64, "packets")).at_most(0.0);
-    (results.add(name("copies"), long.copies_per_packet, "per packet")).at_most(3.0);
+    (results.add(
+        name("steady copies"),
+        long.steady_copies_per_packet,
+        "per packet",
+    ))
+    .at_most(3.0);
     Ok(())
 }
 

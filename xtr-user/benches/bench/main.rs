@@ -2,9 +2,14 @@
 //! within one run.
 
 mod dataplane;
+mod footprint;
+mod frames;
 mod handover;
+mod oor;
 mod plot;
 mod results;
+mod soak;
+mod tcp;
 
 use std::{fs, path::PathBuf, process::ExitCode};
 
@@ -15,8 +20,14 @@ use results::Results;
 
 type Section = fn(&Options, &mut Results) -> Result<()>;
 
-const SECTIONS: &[(&str, Section)] =
-    &[("data-plane", dataplane::run), ("hand-over", handover::run)];
+const SECTIONS: &[(&str, Section)] = &[
+    ("data-plane", dataplane::run),
+    ("tcp", tcp::run),
+    ("footprint", footprint::run),
+    ("reaction", dataplane::reaction::run),
+    ("hand-over", handover::run),
+    ("soak", soak::run),
+];
 
 #[derive(Parser)]
 #[command(name = "cargo xtask bench")]

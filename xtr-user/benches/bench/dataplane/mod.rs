@@ -1,7 +1,8 @@
 //! Packet rates on one core, in a closed loop, beside what the kernel offers.
 
-mod frames;
+mod holding;
 mod paths;
+pub mod reaction;
 mod rig;
 
 use anyhow::{Context, Result, ensure};
@@ -32,7 +33,7 @@ const TARGETS: &[(&str, &str, f64)] = &[
 
 type Maker<'a> = (&'static str, Box<dyn FnOnce() -> Result<Path> + 'a>);
 
-fn makers(_options: &Options) -> Result<Vec<Maker<'_>>> {
+fn makers(options: &Options) -> Result<Vec<Maker<'_>>> {
     let unicast = |family, load, cores| Box::new(move || paths::xtr_unicast(family, load, cores));
     let copies = |count| Box::new(move || paths::xtr_replication(count));
     let mut makers: Vec<Maker> = vec![
@@ -58,6 +59,9 @@ fn makers(_options: &Options) -> Result<Vec<Maker<'_>>> {
     ];
     if rig::cores()?.len() > 1 {
         makers.push((TWO_CORES, unicast(V4, V4.encap(SMALL), 2)));
+    }
+    if let Some(binary) = &options.oor {
+        makers.push(("OOR encap", Box::new(|| paths::oor_encap(binary))));
     }
     Ok(makers)
 }
@@ -109,6 +113,12 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
         });
     }
     report(&all, results);
+    drop(all);
+    failures.extend(
+        holding::run(options, results)
+            .err()
+            .map(|e| format!("{e:#}")),
+    );
     ensure!(failures.is_empty(), failures.join("\n"));
     Ok(())
 }

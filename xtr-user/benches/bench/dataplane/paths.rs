@@ -6,12 +6,10 @@ use std::{
 };
 
 use anyhow::Result;
-use xtr::lab::{Node, layout::COPIES};
+use xtr::lab::{Link, Node, layout::COPIES};
 
-use super::{
-    frames::Frame,
-    rig::{FAR_MAC, GATEWAY_MAC, Load, Rig, Side},
-};
+use super::rig::{FAR_MAC, GATEWAY_MAC, Load, Rig, Side, cores, pin};
+use crate::{frames::Frame, oor};
 
 /// The UDP payload of a 60-byte IPv4 frame.
 pub const SMALL: usize = 18;
@@ -108,7 +106,11 @@ impl Path {
 /// A rig whose gateway has its addresses and knows its neighbours.
 pub fn rig(load: Load, cores: usize) -> Result<Rig> {
     let rig = Rig::new(load, cores)?;
-    let (access, underlay) = (&rig.gateway.access, &rig.gateway.underlay);
+    address(&rig.gateway.access, &rig.gateway.underlay)?;
+    Ok(rig)
+}
+
+pub fn address(access: &Link, underlay: &Link) -> Result<()> {
     access.address("10.1.0.1/24")?.address("2001:db8:1::1/64")?;
     (underlay.address("192.0.2.1/24")?).address("2001:db8:ff::1/64")?;
     for family in [V4, V6] {
@@ -117,7 +119,7 @@ pub fn rig(load: Load, cores: usize) -> Result<Rig> {
             underlay.neighbour(&family.far_rloc(nth).to_string(), FAR_MAC)?;
         }
     }
-    Ok(rig)
+    Ok(())
 }
 
 fn untunnelled() -> Load {
@@ -214,4 +216,14 @@ pub fn xtr_rtr() -> Result<Path> {
     let load = load((Side::Underlay, input), (Side::Underlay, output));
     let locators = format!("rlocs = ['{}']", V4.far_rloc(0));
     xtr(load, 1, "rtr = ['10.128.0.0/9']", V4.far_host, &locators)
+}
+
+pub fn oor_encap(binary: &std::path::Path) -> Result<Path> {
+    let rig = rig(V4.encap(SMALL), 1)?;
+    let (near, far) = (V4.rloc.to_string(), V4.far_rloc(0).to_string());
+    let (ours, theirs) = (("10.1.0.0/24", &*near), ("10.128.0.0/9", &*far));
+    let router = oor::start(binary, &rig.gateway.underlay, ours, theirs)?;
+    // The loop goes on wherever OOR runs, and only the first core has a budget.
+    pin(router.process.0.id(), cores()?[0])?;
+    Path::new(rig, router)
 }

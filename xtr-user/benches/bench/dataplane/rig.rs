@@ -22,7 +22,7 @@ use xtr::lab::{
     veth, wait_for,
 };
 
-use super::frames::Frame;
+use crate::frames::Frame;
 
 pub const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 pub const FAR_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
@@ -67,6 +67,13 @@ pub fn cores() -> Result<Vec<usize>> {
     let allowed = sched_getaffinity(Pid::from_raw(0))?;
     let has = |&core: &usize| allowed.is_set(core).unwrap_or(false);
     Ok((0..CpuSet::count()).filter(has).collect())
+}
+
+/// Keeps a process on one core; 0 is this thread.
+pub fn pin(pid: u32, core: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    only.set(core)?;
+    Ok(sched_setaffinity(Pid::from_raw(pid.cast_signed()), &only)?)
 }
 
 impl Rig {
@@ -167,6 +174,16 @@ impl Rig {
         Ok((packets * self.frames_per_packet()) as f64 / seconds(&runs))
     }
 
+    /// Offers about `packets` to a path that has no output, and returns how many a second that was.
+    /// After this the rig is no longer a loop.
+    pub fn flood(&mut self, packets: u64) -> Result<f64> {
+        let seeder = (self.far_input.netns).link(&format!("seed{}", self.seeders[0].0))?;
+        self.programs.set_port("lab_fan", 0, &seeder)?;
+        let each_turn = frames(&self.load) - 1;
+        let turns = packets / each_turn;
+        Ok((turns * each_turn) as f64 / seconds(&self.spend(turns)?))
+    }
+
     /// The frames that come out for each packet of the budget.
     pub fn frames_per_packet(&self) -> u64 {
         self.load.copies * self.seeders.len() as u64
@@ -177,9 +194,7 @@ impl Rig {
         self.set_budget(packets)?;
         let seed = &self.load.input.1.bytes;
         let sow = |core: usize, seeder: &Capture| {
-            let mut only = CpuSet::new();
-            only.set(core)?;
-            sched_setaffinity(Pid::from_raw(0), &only)?;
+            pin(0, core)?;
             seeder.send(seed)
         };
         thread::scope(|scope| {
@@ -197,7 +212,11 @@ impl Rig {
             left = runs.iter().map(|run| run.budget).sum();
             Ok((left == 0 && runs.len() == self.seeders.len()).then_some(runs))
         });
-        spent.with_context(|| format!("the loop stopped with {left} of {packets} packets to go"))
+        spent.with_context(|| {
+            let frames = self.output.drain().unwrap_or_default();
+            let stray = frames.iter().find(|frame| is_data(frame)).map(hex::encode);
+            format!("the loop stopped with {left} of {packets} packets to go; it left {stray:?}")
+        })
     }
 
     /// Only the seeded cores get a budget.
