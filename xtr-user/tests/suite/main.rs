@@ -1,6 +1,7 @@
 //! The tests of the real binary, a file per topic.
 
 mod config;
+mod decode;
 mod demo;
 mod doctor;
 mod install;
