@@ -4,6 +4,7 @@
 mod dataplane;
 mod footprint;
 mod frames;
+mod geo;
 mod handover;
 mod oor;
 mod plot;
@@ -26,6 +27,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("footprint", footprint::run),
     ("reaction", dataplane::reaction::run),
     ("hand-over", handover::run),
+    ("geo", geo::run),
     ("soak", soak::run),
 ];
 

@@ -1,10 +1,10 @@
 //! The order in which a line visits a set of points, from the points alone.
 //!
 //! The shortest path through them is nearly it, but zigzags between the legs of a hairpin. So the
-//! cost of a path is its length plus a charge for each bend. A few paths are grown greedily, each
-//! is improved by local moves, and the cheapest wins.
+//! cost of a path is its length plus a charge for each bend. A few paths are grown greedily, the
+//! best are improved by local moves, and the cheapest wins.
 
-use std::ops::Range;
+use std::{collections::BTreeSet, ops::Range};
 
 use super::{Point, vector::Vector};
 
@@ -15,8 +15,10 @@ const NEIGHBOURS: usize = 10;
 const BEND: f64 = 1.5;
 /// How strongly a growing path prefers to go straight on.
 const MOMENTUM: f64 = 4.0;
-/// The most sweeps of local moves. Lines settle in two or three.
-const SWEEPS: usize = 20;
+/// How many of the grown paths are improved.
+const IMPROVED: usize = 3;
+/// How often each point is looked at for a local move, on average and at most.
+const LOOKS: usize = 4;
 
 /// Indices into `points`, from one end of the line to the other.
 ///
@@ -118,14 +120,19 @@ impl Cloud {
                 path.reverse();
             }
         }
-        starts.sort();
-        starts.dedup();
-        let improved = starts.into_iter().map(|path| self.improve(path));
-        let costed = improved.map(|path| (self.cost(&path), path));
-        costed
-            .min_by(|a, b| a.0.total_cmp(&b.0))
-            .map(|(_, path)| path)
-            .unwrap_or_default()
+        let cheapest_first = |paths: &mut Vec<Vec<usize>>| {
+            // Costs are positive, so their bits sort as they do.
+            paths.sort_by_cached_key(|path| (self.cost(path).to_bits(), path.clone()));
+            paths.dedup();
+        };
+        cheapest_first(&mut starts);
+        let mut improved = starts
+            .into_iter()
+            .take(IMPROVED)
+            .map(|path| self.improve(path))
+            .collect();
+        cheapest_first(&mut improved);
+        improved.swap_remove(0)
     }
 
     /// Extends the leg from `first` to `second`, always at the end where that is cheaper.
@@ -176,38 +183,42 @@ impl Cloud {
                 .for_each(|(i, &place)| index[place] = i);
         };
         renumber(&path, &mut index);
-        for _ in 0..SWEEPS {
-            let mut settled = true;
-            for (place, near) in self.near.iter().enumerate() {
-                // A new leg pays only if it is shorter than what it might replace.
-                let at = index[place];
-                let around = |r: Range<usize>| self.cost(&path[r.start..r.end.min(path.len())]);
-                let worth = if at == 0 || at + 1 == path.len() {
-                    f64::INFINITY
-                } else {
-                    let bends = |i: usize| {
-                        let before = i.checked_sub(1).map(|i| path[i]);
-                        self.bend(before, path[i], path.get(i + 1).copied())
-                    };
-                    around(at - 1..at + 1).max(around(at..at + 2))
-                        + (at - 1..at + 2).map(bends).sum::<f64>()
-                };
-                for &other in near
-                    .iter()
-                    .take_while(|&&o| self.distance(place, o) < worth)
-                {
-                    if let Some(better) = self.join(&path, index[place], index[other]) {
-                        path = better;
-                        renumber(&path, &mut index);
-                        settled = false;
-                    }
-                }
-            }
-            if settled {
+        let mut unsettled: BTreeSet<usize> = (0..path.len()).collect();
+        for _ in 0..LOOKS * path.len() {
+            let Some(place) = unsettled.pop_first() else {
                 break;
+            };
+            let (at, worth) = (index[place], self.worth(&path, index[place]));
+            let near = self.near[place]
+                .iter()
+                .take_while(|&&o| self.distance(place, o) < worth);
+            let mut apart = near.filter(|&&other| index[other].abs_diff(at) > 1);
+            if let Some(better) = apart.find_map(|&other| self.join(&path, at, index[other])) {
+                let new_legs = better
+                    .windows(2)
+                    .filter(|leg| index[leg[0]].abs_diff(index[leg[1]]) > 1);
+                unsettled.extend(new_legs.flatten().chain([&place]));
+                path = better;
+                renumber(&path, &mut index);
             }
         }
         path
+    }
+
+    /// The most that a new leg from the place at `at` could save.
+    fn worth(&self, path: &[usize], at: usize) -> f64 {
+        if at == 0 || at + 1 == path.len() {
+            return f64::INFINITY;
+        }
+        let bend = |i: usize| {
+            self.bend(
+                i.checked_sub(1).map(|i| path[i]),
+                path[i],
+                path.get(i + 1).copied(),
+            )
+        };
+        let side = |other: usize| self.distance(path[at], path[other]) + bend(other);
+        bend(at) + side(at - 1).max(side(at + 1))
     }
 
     /// A cheaper path in which the places at `i` and `j` are neighbours, if reversing a run or
@@ -230,12 +241,16 @@ impl Cloud {
         let mut best = (1e-6, None);
         for [a, b, c] in cuts.into_iter().filter(|cut| cut.is_sorted()) {
             let whole = |first: Piece, second: Piece| [(0..a, false), first, second, (c..n, false)];
-            let before = self.seams(path, &whole((a..b, false), (b..c, false)));
+            let before = self.seams(path, &whole((a..b, false), (b..c, false)), true);
             for (flip_first, flip_second) in
                 [(false, false), (false, true), (true, false), (true, true)]
             {
                 let pieces = whole((b..c, flip_first), (a..b, flip_second));
-                let gain = before - self.seams(path, &pieces);
+                // The new legs alone rule out most moves.
+                if self.seams(path, &pieces, false) >= before {
+                    continue;
+                }
+                let gain = before - self.seams(path, &pieces, true);
                 if gain > best.0 {
                     best = (gain, Some(pieces));
                 }
@@ -253,17 +268,18 @@ impl Cloud {
     }
 
     /// The part of the cost that depends on how the pieces are put together.
-    fn seams(&self, path: &[usize], pieces: &[Piece]) -> f64 {
+    fn seams(&self, path: &[usize], pieces: &[Piece], with_bends: bool) -> f64 {
+        let bend = |a, b, c| if with_bends { self.bend(a, b, c) } else { 0.0 };
         let mut cost = 0.0;
         let (mut before_last, mut last) = (None, None);
         for (run, backwards) in pieces.iter().filter(|(run, _)| !run.is_empty()) {
             let run = &path[run.clone()];
             let nth = |n: usize| run[if *backwards { run.len() - 1 - n } else { n }];
             if let Some(last) = last {
-                cost += self.distance(last, nth(0)) + self.bend(before_last, last, Some(nth(0)));
+                cost += self.distance(last, nth(0)) + bend(before_last, last, Some(nth(0)));
             }
             if run.len() > 1 {
-                cost += self.bend(last, nth(0), Some(nth(1)));
+                cost += bend(last, nth(0), Some(nth(1)));
                 last = Some(nth(run.len() - 2));
             }
             (before_last, last) = (last, Some(nth(run.len() - 1)));
