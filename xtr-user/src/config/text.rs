@@ -42,6 +42,7 @@ pub fn decode_with(
             (None, Ok(text)) => text.to_owned(),
             (None, Err(error)) => {
                 let named = code_page.or_else(|| declared(bytes));
+                let named = named.or(mostly_utf8(bytes).then_some(UTF_8));
                 guessed_at_line = named
                     .is_none()
                     .then(|| last_line(&bytes[..error.valid_up_to()]));
@@ -72,6 +73,16 @@ fn unicode_form(bytes: &[u8]) -> Option<&'static Encoding> {
         (true, false) => Some(UTF_16BE),
         _ => None,
     }
+}
+
+/// UTF-8 with a stray byte: as a code page, every accent in it would be garbled.
+fn mostly_utf8(bytes: &[u8]) -> bool {
+    let accents = |text: &str| text.chars().filter(|c| !c.is_ascii()).count();
+    let good: usize = bytes
+        .utf8_chunks()
+        .map(|chunk| accents(chunk.valid()))
+        .sum();
+    good >= bytes.utf8_chunks().map(|chunk| chunk.invalid().len()).sum()
 }
 
 /// The code page in `<?xml version="1.0" encoding="ISO-8859-2"?>`.
@@ -154,6 +165,12 @@ mod tests {
         assert_eq!(
             decode(b"\x7fELF\x02\x01\x01\0\0\0"),
             Err(DecodeError::Binary)
+        );
+        assert!(
+            decode(b"Li\xc3\xa8ge \x92")
+                .unwrap_err()
+                .to_string()
+                .contains("line 1")
         );
         let error = decode(b"\xef\xbb\xbfa\n\xe8").unwrap_err();
         assert_eq!(

@@ -93,6 +93,12 @@ impl Nmea {
             ),
             // A receiver that has just started leaves out fields that the parser wants.
             Err(Error::ParsingError(_)) if sentence.contains(",,,,") => return Sentence::NoFix,
+            // Nor does it read GLL from before NMEA 2.3, whose receivers also send RMC or GGA.
+            Err(Error::ParsingError(_))
+                if sentence.contains("GLL,") && sentence.contains(",A*") =>
+            {
+                return Sentence::Other;
+            }
             _ => return Sentence::Garbled,
         };
         let (true, Some(latitude), Some(longitude)) = (valid, latitude, longitude) else {
@@ -176,6 +182,7 @@ mod tests {
             (signed(&RMC.replace("5052", "9552")), Sentence::Garbled),
             (signed(RMC).replace("5052", "5053"), Sentence::Garbled),
             ("$GPRMC,0102é".into(), Sentence::Garbled),
+            (signed("GPGLL,5052.8,N,00428.2,W,010203,A"), Sentence::Other),
             (signed("GPGSV,1,1,00"), Sentence::Other),
             ("# a comment".into(), Sentence::Other),
         ] {

@@ -6,6 +6,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use crate::geo::{Axis, Point, parse_degrees, parse_metres};
 
+/// Words in a heading that do not say what the column is.
+const UNITS: &str = "m km metres meters deg degrees dd dms decimal wgs84 wgs 84 s ms in optional";
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Meaning {
     Latitude,
@@ -55,8 +58,6 @@ impl Meaning {
 
     /// Lower is better.
     fn rank(self, heading: &str) -> Option<usize> {
-        const UNITS: &str =
-            "m km metres meters deg degrees dd dms decimal wgs84 wgs 84 s ms in optional";
         let mut words = words(heading);
         words.retain(|word| !UNITS.split(' ').any(|unit| unit == word));
         let (strong, weak) = self.words();
@@ -96,6 +97,13 @@ impl Meaning {
         }
         Ok(fits.first().map(|fit| fit.1))
     }
+}
+
+/// Whether a cell holds a unit or nothing, as in a second header row.
+pub fn is_unit(cell: &str) -> bool {
+    words(cell)
+        .iter()
+        .all(|word| UNITS.split(' ').any(|unit| unit == word))
 }
 
 /// In lower case, split at punctuation and where camelCase has a hump.

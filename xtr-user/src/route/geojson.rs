@@ -64,7 +64,7 @@ fn add_feature(layer: &mut Layer, feature: &Value, place: &str) -> Result<()> {
     let fields = || Fields::from_properties(scalars.clone());
     let is_feature = member(feature, "type")
         .as_str()
-        .is_some_and(|t| t.eq_ignore_ascii_case("feature"));
+        .is_some_and(|t| t.trim().eq_ignore_ascii_case("feature"));
     let mut geometries = vec![if is_feature {
         member(feature, "geometry")
     } else {
@@ -75,7 +75,7 @@ fn add_feature(layer: &mut Layer, feature: &Value, place: &str) -> Result<()> {
         let (mut points, mut lines) = (Vec::new(), Vec::new());
         match member(geometry, "type")
             .as_str()
-            .map(str::to_lowercase)
+            .map(|kind| kind.trim().to_lowercase())
             .as_deref()
         {
             Some("point") => points.push(Some(position(coordinates)?)),

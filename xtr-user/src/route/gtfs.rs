@@ -168,7 +168,7 @@ pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
     let lines: Vec<Line> = lines.collect();
     ensure!(
         !lines.is_empty() || !marks.is_empty(),
-        "this is not a GTFS feed: it has neither shapes.txt nor stops.txt"
+        "this is not a GTFS feed: shapes.txt and stops.txt are missing or empty"
     );
     Ok(Layer {
         marks,

@@ -106,7 +106,15 @@ impl Reader {
         if bytes.starts_with(b"PK\x03\x04") {
             return self.archive(&bytes, marks);
         }
-        let text = self.text(&bytes, &path.display().to_string())?;
+        let text = match self.text(&bytes, &path.display().to_string()) {
+            Ok(text) => without_wrapping(&text),
+            // A capture of a serial port has noise and binary messages between its sentences.
+            Err(error) => {
+                return self
+                    .nmea(&String::from_utf8_lossy(&bytes))
+                    .unwrap_or(Err(error));
+            }
+        };
         match text.trim_start().chars().next() {
             None => bail!("the file is empty"),
             Some('{') => geojson::read(&text),
@@ -188,6 +196,17 @@ impl Reader {
         self.warnings.extend(damage);
         Some(Ok(Layer::from_log(log)))
     }
+}
+
+/// Blanks the fences of text copied from a page, and comments above it. Lines keep their numbers.
+fn without_wrapping(text: &str) -> String {
+    let mut above = true;
+    let lines = text.lines().map(|line| {
+        let wrapping = line.starts_with("```") || above && line.starts_with("//");
+        above &= wrapping || line.is_empty();
+        if wrapping { "" } else { line }
+    });
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 fn bounded(source: impl Read) -> Result<Vec<u8>> {

@@ -9,7 +9,7 @@ use crate::{geo::Point, printable::escape};
 const MAP: Xy = Xy(900.0, 760.0);
 const MARGIN: Xy = Xy(150.0, 80.0);
 const FONT: f64 = 12.0;
-const LONGEST_LABEL: usize = 28;
+const LONGEST_LABEL: usize = 32;
 
 const TRACK: &str = "#37474f";
 const COVERAGE: &str = "#1976d2";
@@ -106,7 +106,14 @@ impl Labels {
             .push((Xy(x - reach, y - reach), Xy(x + reach, y + reach)));
     }
 
-    fn write(&mut self, svg: &mut String, at: Xy, text: &str, colour: &str) -> fmt::Result {
+    /// Whether there was room.
+    fn write(
+        &mut self,
+        svg: &mut String,
+        at: Xy,
+        text: &str,
+        colour: &str,
+    ) -> Result<bool, fmt::Error> {
         let mut short: String = text.chars().take(LONGEST_LABEL).collect();
         if short.len() < text.len() {
             short.push('…');
@@ -138,10 +145,10 @@ impl Labels {
                 return writeln!(
                     svg,
                     r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}" fill="{colour}">{text}</text>"#
-                );
+                ).map(|()| true);
             }
         }
-        Ok(())
+        Ok(false)
     }
 }
 
@@ -218,12 +225,10 @@ impl Plan {
             )?;
         }
         for (number, site) in (1..).zip(&self.sites) {
-            labels.write(
-                svg,
-                view.pixel(site.location.point),
-                &format!("{number}. {}", site.name),
-                "black",
-            )?;
+            let at = view.pixel(site.location.point);
+            if !labels.write(svg, at, &format!("{number}. {}", site.name), "black")? {
+                labels.write(svg, at, &format!("{number}"), "black")?;
+            }
         }
         for (at, text) in hole_labels {
             labels.write(svg, at, &text, HOLE)?;

@@ -153,6 +153,13 @@ fn layer(header: &Row, rows: impl Iterator<Item = Row>) -> Result<Layer> {
         if cells[0].starts_with('#') && !matches!(point, Ok(Some(_))) {
             continue;
         }
+        if marks.is_empty() && cells.iter().all(|cell| columns::is_unit(cell)) {
+            ensure!(
+                !cells.iter().any(|cell| cell.contains("km")),
+                "{place} gives a unit that belongs in the header, as in \"radius (km)\""
+            );
+            continue;
+        }
         ensure!(
             cells.iter().skip(width).all(String::is_empty),
             "{place} has {} cells and the header {width}; put quotes round a value that holds \
@@ -232,6 +239,7 @@ mod tests {
         );
         for text in [
             "A b,192.0.2.1,50.88,-4.47,500",
+            "name,rloc,lat,lon,radius\n,,°,[deg],(m)\nA b,192.0.2.1,50.88,-4.47,500",
             "sep=;\nRSUs by latitude and longitude;;\n\nLong;Lat;Range (km);IP;Site\n-4,47;50,88;0,5;192.0.2.1;A b\n;;;;",
             "NAME\tRLOC\tY\tX\tRadius [m]\t\n# note\n A b \t192.0.2.1\t50°52'48\"N\t4°28'12\"W\t500 m\t",
             "name, rloc, lat, lon, radius\n\"A\nb\", \"192.0.2.1\",\"50,88\",4.47 W,=\"500\"",

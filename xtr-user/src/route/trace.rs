@@ -25,10 +25,18 @@ pub fn read_trace(path: &Path) -> Result<Vec<(Duration, Fix)>> {
 
 fn in_time(log: Vec<Sample>) -> Result<Vec<(Duration, Fix)>> {
     let mut timed: Vec<(f64, &Sample)> = Vec::new();
+    let mut numbers = None;
     for sample in &log {
         let Some(text) = &sample.time else { continue };
-        let mut seconds = match moment(text) {
-            Some(Moment::Absolute(seconds)) => seconds,
+        let moment = moment(text);
+        let is_number = matches!(moment, Some(Moment::Number(_)));
+        ensure!(
+            moment.is_none() || *numbers.get_or_insert(is_number) == is_number,
+            "{}: {text:?} mixes dates and plain numbers with the times above it; use one form",
+            sample.place
+        );
+        let mut seconds = match moment {
+            Some(Moment::Number(seconds) | Moment::Absolute(seconds)) => seconds,
             // The day that puts it nearest to the fix before.
             Some(Moment::OfDay(seconds)) => {
                 let before = timed.last().map_or(seconds, |last| last.0);
@@ -42,14 +50,12 @@ fn in_time(log: Vec<Sample>) -> Result<Vec<(Duration, Fix)>> {
         seconds = (seconds * 1000.0).round() / 1000.0;
         timed.push((seconds, sample));
     }
-    if timed.is_sorted_by(|a, b| a.0 >= b.0) {
-        timed.reverse();
-    }
     if let Some(pair) = timed.windows(2).find(|pair| pair[1].0 < pair[0].0) {
-        bail!(
-            "{}: the time goes backwards; sort the log, or split it there",
-            pair[1].1.place
+        let place = &pair[1].1.place;
+        tracing::warn!(
+            "the time goes backwards at {place} of the log; its fixes were sorted by time"
         );
+        timed.sort_by(|a, b| a.0.total_cmp(&b.0));
     }
     timed.dedup_by_key(|(seconds, _)| *seconds);
     let [(start, _), .., (end, _)] = timed[..] else {
@@ -85,6 +91,7 @@ fn in_time(log: Vec<Sample>) -> Result<Vec<(Duration, Fix)>> {
 
 #[derive(Debug, PartialEq)]
 enum Moment {
+    Number(f64),
     Absolute(f64),
     OfDay(f64),
 }
@@ -100,7 +107,7 @@ fn moment(text: &str) -> Option<Moment> {
             .into_iter()
             .find(|unit| number >= unit.0);
         return (number.abs() < 1e19)
-            .then(|| Moment::Absolute(number / unit.map_or(1.0, |unit| unit.1)));
+            .then(|| Moment::Number(number / unit.map_or(1.0, |unit| unit.1)));
     }
     if let Ok(time) = text.parse::<Timestamp>() {
         return Some(Moment::Absolute(time.as_duration().as_secs_f64()));
@@ -176,10 +183,22 @@ mod tests {
     }
 
     #[test]
+    fn rows_out_of_order_are_sorted_by_time() {
+        let fixes = trace(["1", "9", "5"]).unwrap();
+        let read = fixes
+            .iter()
+            .map(|(at, fix)| format!("{at:?} {}", fix.location));
+        assert!(read.eq(["0ns 1,0", "4s 1,0.002", "8s 1,0.001"]));
+    }
+
+    #[test]
     fn times_that_make_no_sense_are_refused() {
         for (times, cause) in [
-            (["1", "9", "5"], "row 5: the time goes backwards"),
             (["1", "noon", "5"], "row 4: \"noon\" is not a time"),
+            (
+                ["46078.4", "2026-02-25T10:00:00", "5"],
+                "row 4: \"2026-02-25T10:00:00\" mixes",
+            ),
             (["1", "1", "1"], "fewer than two"),
             (
                 ["46078.1", "46078.11", "46078.12"],

@@ -8,6 +8,7 @@ mod install;
 mod journeys;
 mod lab;
 mod predict;
+mod route;
 mod supervisor;
 mod support;
 mod web;
