@@ -8,6 +8,7 @@ pub mod isis;
 mod load;
 pub mod node;
 pub mod peer;
+pub mod position;
 pub mod text;
 pub mod web;
 
@@ -20,6 +21,7 @@ pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub node: node::Node,
+    pub position: Option<position::Position>,
     pub isis: Option<isis::Isis>,
     pub web: Option<web::Web>,
 }
@@ -29,6 +31,9 @@ impl Config {
     /// to `directory`, which holds the file, and reads its key files.
     fn validate(&mut self, directory: &Path) -> Result<(), Invalid> {
         self.node.validate(directory)?;
+        if let Some(position) = &mut self.position {
+            position.validate(directory)?;
+        }
         if let Some(isis) = &mut self.isis {
             isis.validate(directory, &[], &[])?;
         }
@@ -38,7 +43,11 @@ impl Config {
 
     /// The tables that are present, but for `[node]`.
     pub fn roles(&self) -> Vec<&'static str> {
-        let tables: &[(&str, bool)] = &[("isis", self.isis.is_some()), ("web", self.web.is_some())];
+        let tables: &[(&str, bool)] = &[
+            ("position", self.position.is_some()),
+            ("isis", self.isis.is_some()),
+            ("web", self.web.is_some()),
+        ];
         let present = tables.iter().filter(|(_, present)| *present);
         present.map(|(name, _)| *name).collect()
     }

@@ -1,6 +1,7 @@
 //! The roles as state machines: events and time in, actions out. No sockets, no clock.
 
 pub mod output;
+pub mod position;
 pub mod registrar;
 pub mod resolver;
 pub mod responder;

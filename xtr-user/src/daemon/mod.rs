@@ -2,6 +2,7 @@
 
 mod isis;
 pub mod log;
+mod position;
 pub mod role;
 pub mod roles;
 pub mod socket;

@@ -57,6 +57,11 @@ impl Role {
 /// down a data plane that it has just adopted.
 pub(super) const ROLES: &[Role] = &[
     Role {
+        name: "position",
+        comes_and_goes: true,
+        start: super::position::start,
+    },
+    Role {
         name: "isis",
         comes_and_goes: true,
         start: super::isis::start,
