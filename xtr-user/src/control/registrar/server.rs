@@ -32,6 +32,8 @@ const OVERHEAD: usize = 16 + 32 + 24;
 const NONCES: usize = 4;
 const SUPERSEDED: usize = 32;
 const NOTIFIES: usize = 64;
+/// After this, the same notify is news again: lispers.net's nonces do not change.
+const REPEATS: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -124,7 +126,7 @@ pub(super) struct Server {
     not_before: Option<Instant>,
     last_notify: Option<Instant>,
     /// Digests of recent unsolicited notifies, which a server repeats until one is acknowledged.
-    seen: VecDeque<[u8; 32]>,
+    seen: VecDeque<([u8; 32], Instant)>,
 }
 
 impl Server {
@@ -359,12 +361,16 @@ impl Server {
             out.datagrams
                 .extend(notify.ack(&self.key).ok().map(|ack| (server, ack)));
             let digest = self.key.mac(bytes);
-            if self.seen.contains(&digest) {
+            if self
+                .seen
+                .iter()
+                .any(|&(seen, at)| seen == digest && now < at + REPEATS)
+            {
                 common.counters.dropped_repeated += 1;
                 return;
             }
             self.seen.truncate(NOTIFIES - 1);
-            self.seen.push_front(digest);
+            self.seen.push_front((digest, now));
         }
         out.outcomes.append(&mut news);
     }

@@ -240,6 +240,11 @@ fn news_is_acknowledged_each_time_and_given_out_once() {
             Outcome::Moved { record }
         };
         assert_eq!(outputs.map(|output| output.outcomes), [vec![news], vec![]]);
+        etr.now += Duration::from_mins(1);
+        assert_eq!(
+            etr.notify(77, vec![at("192.0.2.2")], "key").outcomes.len(),
+            1
+        );
     }
 }
 
