@@ -23,5 +23,6 @@ pub mod predict;
 mod printable;
 #[doc(hidden)]
 pub mod route;
+mod store;
 #[doc(hidden)]
 pub mod wire;

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 pub mod isis;
 mod load;
+pub mod map_server;
 pub mod node;
 pub mod peer;
 pub mod position;
@@ -22,6 +23,7 @@ pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
 pub struct Config {
     pub node: node::Node,
     pub position: Option<position::Position>,
+    pub map_server: Option<map_server::MapServer>,
     pub isis: Option<isis::Isis>,
     pub web: Option<web::Web>,
 }
@@ -34,6 +36,9 @@ impl Config {
         if let Some(position) = &mut self.position {
             position.validate(directory)?;
         }
+        if let Some(server) = &mut self.map_server {
+            server.validate(directory)?;
+        }
         if let Some(isis) = &mut self.isis {
             isis.validate(directory, &[], &[])?;
         }
@@ -45,6 +50,7 @@ impl Config {
     pub fn roles(&self) -> Vec<&'static str> {
         let tables: &[(&str, bool)] = &[
             ("position", self.position.is_some()),
+            ("map-server", self.map_server.is_some()),
             ("isis", self.isis.is_some()),
             ("web", self.web.is_some()),
         ];

@@ -1,5 +1,6 @@
 //! The roles as state machines: events and time in, actions out. No sockets, no clock.
 
+pub mod map_server;
 pub mod output;
 pub mod position;
 pub mod registrar;

@@ -3,6 +3,7 @@
 mod isis;
 pub mod log;
 mod position;
+pub mod map_server;
 pub mod role;
 pub mod roles;
 pub mod socket;

@@ -71,6 +71,13 @@ pub(super) const ROLES: &[Role] = &[
         comes_and_goes: true,
         start: super::web::start,
     },
+    Role {
+        name: "map-server",
+        comes_and_goes: false,
+        start: |config, context| {
+            Ok(super::map_server::start(config, context.surroundings(), None)?.0)
+        },
+    },
 ];
 
 /// The position of a node that has no position role.

@@ -1,0 +1,78 @@
+//! Datagrams to send, encoded one after another in one buffer.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    ops::Range,
+};
+
+use super::Secret;
+use crate::wire::{EncodeError, Message, auth};
+
+/// What a burst may leave allocated.
+const KEPT_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub struct Outbox {
+    buffer: Vec<u8>,
+    datagrams: Vec<(IpAddr, SocketAddr, Range<usize>)>,
+}
+
+pub struct Outgoing<'a> {
+    /// The address to send from. If it is not ours, any of the right family will do.
+    pub via: IpAddr,
+    pub to: SocketAddr,
+    pub payload: &'a [u8],
+}
+
+impl Outbox {
+    pub fn is_empty(&self) -> bool {
+        self.datagrams.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Outgoing<'_>> {
+        self.datagrams.iter().map(|(via, to, place)| Outgoing {
+            via: *via,
+            to: *to,
+            payload: &self.buffer[place.clone()],
+        })
+    }
+
+    pub fn clear(&mut self) {
+        self.buffer.clear();
+        self.buffer.shrink_to(KEPT_BYTES);
+        self.datagrams.clear();
+    }
+
+    pub(super) fn bytes(&mut self, via: IpAddr, to: SocketAddr, payload: &[u8]) {
+        let start = self.buffer.len();
+        self.buffer.extend(payload);
+        self.datagrams.push((via, to, start..self.buffer.len()));
+    }
+
+    pub(super) fn plain(
+        &mut self,
+        via: IpAddr,
+        to: SocketAddr,
+        message: &Message,
+    ) -> Result<(), EncodeError> {
+        let start = self.buffer.len();
+        (message.encode_into(&mut self.buffer)).inspect_err(|_| self.buffer.truncate(start))?;
+        self.datagrams.push((via, to, start..self.buffer.len()));
+        Ok(())
+    }
+
+    pub(super) fn signed(
+        &mut self,
+        via: IpAddr,
+        to: SocketAddr,
+        message: &Message,
+        secret: &Secret,
+    ) -> Result<(), EncodeError> {
+        let start = self.buffer.len();
+        self.plain(via, to, message)?;
+        auth::sign(&mut self.buffer[start..], secret).map_err(|_| {
+            self.datagrams.pop();
+            EncodeError::Invalid("the message names no form of authentication")
+        })
+    }
+}
