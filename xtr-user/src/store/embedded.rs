@@ -1,12 +1,12 @@
 //! The default store: one redb file in the state directory.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs::{self, File},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use redb::{Builder, Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::{Backend, FORMAT, NewerFormat, check_format, overlay::Overlay, pack, unpack};
@@ -22,8 +22,6 @@ pub struct Embedded {
     path: PathBuf,
     /// After a failed write redb must be opened again.
     database: Option<Database>,
-    /// Keeps other processes out while `database` is closed too.
-    _lock: File,
 }
 
 impl Embedded {
@@ -38,15 +36,9 @@ impl Embedded {
                 format!("cannot create {shown}; state-dir must be writable and have free space")
             })?;
         }
-        let lock = (File::options().read(true).write(true).open(&path))
+        // The supervisor's lock on the state directory keeps other nodes out.
+        (File::options().read(true).write(true).open(&path))
             .with_context(|| format!("cannot open {shown}; check its owner and mode"))?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => {
-                bail!("another Map-Server is using {shown}; give each node its own state-dir")
-            }
-            Err(TryLockError::Error(error)) => bail!("cannot lock {shown}: {error}"),
-        }
         read(&path, load).map_err(|error| {
             if error.is::<NewerFormat>() {
                 return anyhow!(
@@ -63,7 +55,6 @@ impl Embedded {
             // On a full disk lookups still work; the first write tries again and reports why not.
             database: builder().open(&path).ok(),
             path,
-            _lock: lock,
         })
     }
 
@@ -175,7 +166,7 @@ mod tests {
         let (mut store, _) = open(directory.path()).unwrap();
         (store.write(&[row(1, Some("a")), row(2, Some("b"))])).unwrap();
         store.write(&[row(1, None)]).unwrap();
-        assert!(refusal(directory.path()).contains("another Map-Server"));
+
         drop(store);
         assert_eq!(open(directory.path()).unwrap().1, [row(2, Some("b"))]);
     }
