@@ -1,0 +1,74 @@
+//! What the kernel tells the controller through its rings.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::Ipv6;
+
+/// A record in `xtr_events`.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Event {
+    pub time_ns: u64,
+    /// One of [`event`].
+    pub kind: u8,
+    pub port: u8,
+    pub mac: [u8; 6],
+    pub instance: u32,
+    pub group: u32,
+    pub header: [u32; 2],
+    pub eid: Ipv6,
+    /// An RLOC, or the source of a multicast channel.
+    pub peer: Ipv6,
+}
+
+pub mod event {
+    /// A packet of `group` came from the RLOC `peer`.
+    pub const MOVED: u8 = 1;
+    /// A roaming `eid` that was not known to be here spoke from `mac` on `port`.
+    pub const HEARD: u8 = 2;
+    /// A watched entry took a packet from `peer` for `eid`.
+    pub const USED: u8 = 3;
+    /// A watched `group` took a packet.
+    pub const ACTIVE: u8 = 4;
+    /// `peer` sent this LISP `header` on a packet from `eid`.
+    pub const HEADER: u8 = 5;
+}
+
+/// Where a packet came from.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Origin {
+    pub instance: u32,
+    /// Of the IP packet in its frame.
+    pub offset: u32,
+    pub len: u32,
+    /// One of [`origin`].
+    pub kind: u8,
+    pub port: u8,
+    pub outer_ttl: u8,
+    pub outer_tos: u8,
+    pub rloc: Ipv6,
+}
+
+pub mod origin {
+    pub const ACCESS: u8 = 1;
+    pub const TUNNEL: u8 = 2;
+    /// An ICMP error about one of our encapsulated packets.
+    pub const UNDERLAY_ERROR: u8 = 3;
+    /// IGMP or MLD.
+    pub const MEMBERSHIP: u8 = 4;
+}
+
+/// Precedes an unchanged IP packet in `xtr_slow` and `xtr_misses`.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Punt {
+    pub time_ns: u64,
+    pub origin: Origin,
+    /// The station that waits for this packet to be dealt with.
+    pub station: u32,
+    /// The set whose other copies the kernel has made.
+    pub remainder_of: u32,
+    pub source_mac: [u8; 6],
+    pub reserved: [u8; 2],
+}

@@ -1,0 +1,218 @@
+//! The maps, and safe lookups in them. The loader sets the sizes given as 1.
+
+#![allow(unsafe_code)]
+
+use aya_ebpf::{
+    bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    btf_maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf, lpm_trie::Key},
+    helpers::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns},
+    macros::btf_map,
+};
+use xtr_common::{
+    Channel, Counters, Eid4, Eid6, Entry, Event, Group, Hop, Interface, Ipv6, MAX_COPIES, Outcome,
+    PORT_PROBES, PORTS, Peer, Punt, Set, Settings, Station,
+};
+
+type Shared<T, const N: usize = 1> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
+type Hash<K, V> = HashMap<K, V, 1, { BPF_F_NO_PREALLOC as usize }>;
+pub type Ring = RingBuf<Punt, 4096>;
+
+/// A count that starts again with each `round`.
+#[repr(C)]
+pub struct Tally {
+    pub round: u32,
+    pub count: u32,
+}
+
+macro_rules! maps {
+    ($($name:literal $visibility:vis $map:ident: $type:ty;)+) => {
+        $(#[btf_map(name = $name)] $visibility static $map: $type = <$type>::new();)+
+    };
+}
+
+maps! {
+    "xtr_settings" SETTINGS: Shared<Settings>;
+    "xtr_ifaces" INTERFACES: Shared<Interface, PORTS>;
+    "xtr_hosts4" HOSTS4: Hash<Eid4, Entry>;
+    "xtr_hosts6" HOSTS6: Hash<Eid6, Entry>;
+    "xtr_nets4" NETS4: LpmTrie<Eid4, Entry, 1>;
+    "xtr_nets6" NETS6: LpmTrie<Eid6, Entry, 1>;
+    "xtr_channels" CHANNELS: Hash<Channel, Entry>;
+    "xtr_own_hosts4" OWN_HOSTS4: Hash<Eid4, Entry>;
+    "xtr_own_hosts6" OWN_HOSTS6: Hash<Eid6, Entry>;
+    "xtr_own_nets4" OWN_NETS4: LpmTrie<Eid4, Entry, 1>;
+    "xtr_own_nets6" OWN_NETS6: LpmTrie<Eid6, Entry, 1>;
+    "xtr_clients" CLIENTS: LpmTrie<Eid6, Entry, 1>;
+    "xtr_groups" GROUPS: Shared<Group>;
+    "xtr_sets" SETS: Shared<Set>;
+    "xtr_hops" HOPS: Shared<Hop>;
+    "xtr_stations" STATIONS: Shared<Station>;
+    "xtr_peers" PEERS: Hash<Ipv6, Peer>;
+    "xtr_ports" DEVICES: DevMap<PORTS>;
+    "xtr_counters" COUNTERS: PerCpuArray<Counters, 1>;
+    "xtr_budgets" BUDGETS: PerCpuArray<Tally, 256>;
+    "xtr_copies" COPIES: PerCpuArray<Tally, { PORTS + 1 }>;
+    "xtr_events" pub EVENTS: RingBuf<Event, 4096>;
+    "xtr_misses" pub MISSES: Ring;
+    "xtr_slow" pub SLOW: Ring;
+}
+
+macro_rules! fans {
+    ($($index:literal $name:literal $map:ident)+) => {
+        maps! { $($name $map: DevMap<MAX_COPIES>;)+ }
+
+        const _: () = assert!([$($index),+].len() == xtr_common::FANS);
+
+        /// Sends a copy of the frame to every entry of a fan.
+        #[inline(never)]
+        pub fn broadcast(fan: u8) -> bool {
+            match fan {
+                $($index => $map.redirect(0, BPF_F_BROADCAST.into()).is_ok(),)+
+                _ => false,
+            }
+        }
+    };
+}
+
+#[rustfmt::skip]
+fans! {
+    0 "xtr_fan0" FAN0 1 "xtr_fan1" FAN1 2 "xtr_fan2" FAN2 3 "xtr_fan3" FAN3
+    4 "xtr_fan4" FAN4 5 "xtr_fan5" FAN5 6 "xtr_fan6" FAN6 7 "xtr_fan7" FAN7
+    8 "xtr_fan8" FAN8 9 "xtr_fan9" FAN9 10 "xtr_fan10" FAN10 11 "xtr_fan11" FAN11
+    12 "xtr_fan12" FAN12 13 "xtr_fan13" FAN13 14 "xtr_fan14" FAN14 15 "xtr_fan15" FAN15
+    16 "xtr_fan16" FAN16 17 "xtr_fan17" FAN17 18 "xtr_fan18" FAN18 19 "xtr_fan19" FAN19
+    20 "xtr_fan20" FAN20 21 "xtr_fan21" FAN21 22 "xtr_fan22" FAN22 23 "xtr_fan23" FAN23
+    24 "xtr_fan24" FAN24 25 "xtr_fan25" FAN25 26 "xtr_fan26" FAN26 27 "xtr_fan27" FAN27
+    28 "xtr_fan28" FAN28 29 "xtr_fan29" FAN29 30 "xtr_fan30" FAN30 31 "xtr_fan31" FAN31
+}
+
+#[inline(always)]
+fn value<T>(pointer: Option<*mut T>) -> Option<&'static mut T> {
+    // SAFETY: a map value outlives the program's run. Other CPUs may write its words meanwhile;
+    // every field that is written in place is one word, and any of its values is valid.
+    pointer.map(|pointer| unsafe { &mut *pointer })
+}
+
+#[inline(always)]
+fn longest<K>(trie: &LpmTrie<K, Entry, 1>, key: K) -> Option<&'static mut Entry> {
+    let key = Key::new(size_of::<K>() as u32 * 8, key);
+    // SAFETY: the key has the trie's type. The helper is called directly because aya lends a
+    // trie's values only immutably.
+    let entry = unsafe {
+        aya_ebpf::helpers::bpf_map_lookup_elem(
+            core::ptr::from_ref(trie).cast_mut().cast(),
+            (&raw const key).cast(),
+        )
+    };
+    value((!entry.is_null()).then_some(entry.cast()))
+}
+
+macro_rules! eid_lookups {
+    ($($lookup:ident($key:ty) $hosts:ident $nets:ident;)+) => {$(
+        #[inline(always)]
+        pub fn $lookup(key: $key) -> Option<&'static mut Entry> {
+            value($hosts.get_ptr_mut(key)).or_else(|| longest(&$nets, key))
+        }
+    )+};
+}
+
+eid_lookups! {
+    remote4(Eid4) HOSTS4 NETS4;
+    remote6(Eid6) HOSTS6 NETS6;
+    local4(Eid4) OWN_HOSTS4 OWN_NETS4;
+    local6(Eid6) OWN_HOSTS6 OWN_NETS6;
+}
+
+macro_rules! array_lookups {
+    ($($lookup:ident $map:ident $value:ty;)+) => {$(
+        #[inline(always)]
+        pub fn $lookup(index: u32) -> Option<&'static mut $value> {
+            value($map.get_ptr_mut(index))
+        }
+    )+};
+}
+
+array_lookups! {
+    group GROUPS Group;
+    set SETS Set;
+    hop HOPS Hop;
+    station STATIONS Station;
+    budget BUDGETS Tally;
+    copies COPIES Tally;
+}
+
+#[inline(always)]
+pub fn channel(key: &Channel) -> Option<&'static mut Entry> {
+    value(CHANNELS.get_ptr_mut(key))
+}
+
+#[inline(always)]
+pub fn peer(rloc: &Ipv6) -> Option<&'static mut Peer> {
+    value(PEERS.get_ptr_mut(rloc))
+}
+
+/// Whether a source may leave the overlay through this PETR.
+#[inline(always)]
+pub fn is_client(source: Eid6) -> bool {
+    longest(&CLIENTS, source).is_some()
+}
+
+#[inline(always)]
+pub fn settings() -> Option<&'static Settings> {
+    SETTINGS.get(0)
+}
+
+/// An interface and its port.
+#[inline(always)]
+pub fn interface(ifindex: u32) -> Option<(u8, &'static Interface)> {
+    (0..PORT_PROBES as u32).find_map(|probe| {
+        let port = ifindex.wrapping_add(probe) as u8;
+        INTERFACES
+            .get(port.into())
+            .filter(|found| found.ifindex == ifindex)
+            .map(|found| (port, found))
+    })
+}
+
+/// Sends the frame out of a port, and gives `outcome` if it will go.
+#[inline(always)]
+pub fn redirect(port: u16, outcome: Outcome) -> Outcome {
+    DEVICES
+        .redirect(port.into(), 0)
+        .map_or(Outcome::NoDevice, |_| outcome)
+}
+
+#[inline(always)]
+pub fn count(outcome: Outcome) {
+    if let Some(counter) =
+        value(COUNTERS.get_ptr_mut(0)).and_then(|counters| counters.of(opaque(outcome)))
+    {
+        *counter = counter.wrapping_add(1);
+    }
+}
+
+/// Reads a value exactly once. That keeps a word that the controller may change from being read
+/// twice, and keeps a bounds check that LLVM could prove, and the verifier could not.
+#[inline(always)]
+pub fn once<T: Copy>(value: &T) -> T {
+    // SAFETY: a reference is valid and aligned.
+    unsafe { core::ptr::read_volatile(value) }
+}
+
+#[inline(always)]
+fn opaque<T: Copy>(value: T) -> T {
+    once(&value)
+}
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper has no arguments.
+    unsafe { bpf_ktime_get_ns() }
+}
+
+/// The time at the last tick, which is much cheaper to read.
+#[inline(always)]
+pub fn coarse_now() -> u64 {
+    // SAFETY: the helper has no arguments.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}

@@ -1,0 +1,273 @@
+//! The two IP families behind one interface.
+
+use core::mem::offset_of;
+
+use aya_ebpf::programs::XdpContext;
+use bytemuck::must_cast;
+use network_types::{
+    eth::EthHdr,
+    ip::{IpProto, Ipv4Hdr, Ipv6Hdr},
+};
+use xtr_common::{Eid4, Eid6, Entry, Interface, Ipv4, Ipv6, Settings, flow_hash, fold, has_ports};
+
+use crate::{Arrival, frame::Bytes, maps};
+
+pub const ETH: usize = EthHdr::LEN;
+pub const ETHER_TYPE: usize = offset_of!(EthHdr, ether_type);
+pub const IPV4: u16 = 0x0800;
+pub const ARP: u16 = 0x0806;
+pub const IPV6: u16 = 0x86dd;
+pub const UDP: u8 = IpProto::Udp as u8;
+
+/// The type of a frame that is addressed to this interface or to a group.
+#[inline(always)]
+pub fn ether_type(at: &Arrival) -> Option<u16> {
+    let eth = Bytes::<ETH>::at(at.ctx, 0)?;
+    let differs = mac_difference(eth.get(0), must_cast(at.interface.mac));
+    (differs == 0 || eth.get::<u8>(0) & 1 != 0).then(|| eth.be16(ETHER_TYPE))
+}
+
+#[inline(always)]
+pub fn source_mac(ctx: &XdpContext) -> [u16; 3] {
+    Bytes::<ETH>::at(ctx, 0).map_or([0; 3], |eth| eth.get(offset_of!(EthHdr, src_addr)))
+}
+
+#[inline(always)]
+pub fn mac_difference(a: [u16; 3], b: [u16; 3]) -> u16 {
+    (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2])
+}
+
+/// The fields of an IP header that forwarding needs.
+pub struct Packet<F: Family> {
+    pub source: F::Address,
+    pub destination: F::Address,
+    /// With the header.
+    pub len: usize,
+    pub protocol: u8,
+    pub ttl: u8,
+    pub tos: u8,
+    /// The transport header follows the fixed header: no options, and not a fragment.
+    pub plain: bool,
+}
+
+impl<F: Family> Packet<F> {
+    #[inline(always)]
+    pub fn flow_hash(&self, ctx: &XdpContext, offset: usize) -> u32 {
+        let ports = match Bytes::<4>::at(ctx, offset + F::HEADER) {
+            Some(ports) if self.plain && has_ports(self.protocol) => ports.get(0),
+            _ => 0,
+        };
+        flow_hash(
+            F::fold(self.source),
+            F::fold(self.destination),
+            self.protocol,
+            ports,
+        )
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Unicast,
+    Multicast,
+    /// Never leaves the link.
+    Link,
+}
+
+pub trait Family: Sized {
+    type Address: Copy;
+    const HEADER: usize;
+    const ETHER_TYPE: u16;
+    const ICMP: u8;
+
+    fn parse(ctx: &XdpContext, offset: usize) -> Option<Packet<Self>>;
+    /// Writes the fields that a router changes.
+    fn rewrite(ctx: &XdpContext, offset: usize, ttl: u8, tos: u8) -> Option<()>;
+    fn scope(address: Self::Address) -> Scope;
+    fn wide(address: Self::Address) -> Ipv6;
+    fn fold(address: Self::Address) -> u32;
+    fn is_rloc(settings: &Settings, address: Self::Address) -> bool;
+    fn in_site(interface: &Interface, address: Self::Address) -> bool;
+    fn remote(instance: u32, address: Self::Address) -> Option<&'static mut Entry>;
+    fn local(instance: u32, address: Self::Address) -> Option<&'static mut Entry>;
+}
+
+/// Folds the carries of a ones'-complement sum, and inverts it.
+#[inline(always)]
+pub fn checksum(sum: u32) -> u16 {
+    let sum = (sum & 0xffff) + (sum >> 16);
+    !((sum + (sum >> 16)) as u16)
+}
+
+pub struct V4;
+
+impl Family for V4 {
+    type Address = Ipv4;
+    const HEADER: usize = Ipv4Hdr::LEN;
+    const ETHER_TYPE: u16 = IPV4;
+    const ICMP: u8 = IpProto::Icmp as u8;
+
+    #[inline(always)]
+    fn parse(ctx: &XdpContext, offset: usize) -> Option<Packet<Self>> {
+        let ip = Bytes::<{ Ipv4Hdr::LEN }>::at(ctx, offset)?;
+        let first: u8 = ip.get(0);
+        let len = usize::from(ip.be16(offset_of!(Ipv4Hdr, tot_len)));
+        if !(0x45..=0x4f).contains(&first) || len < usize::from(first & 0xf) * 4 {
+            return None;
+        }
+        Some(Packet {
+            source: ip.get(offset_of!(Ipv4Hdr, src_addr)),
+            destination: ip.get(offset_of!(Ipv4Hdr, dst_addr)),
+            len,
+            protocol: ip.get(offset_of!(Ipv4Hdr, proto)),
+            ttl: ip.get(offset_of!(Ipv4Hdr, ttl)),
+            tos: ip.get(offset_of!(Ipv4Hdr, tos)),
+            plain: u16::from(first ^ 0x45) | ip.be16(offset_of!(Ipv4Hdr, frags)) & 0x3fff == 0,
+        })
+    }
+
+    /// Updates the checksum as in RFC 1624, so a header that arrived damaged stays invalid.
+    #[inline(always)]
+    fn rewrite(ctx: &XdpContext, offset: usize, ttl: u8, tos: u8) -> Option<()> {
+        let ip = Bytes::<{ Ipv4Hdr::LEN }>::at(ctx, offset)?;
+        let [first, hops, check] = [0, offset_of!(Ipv4Hdr, ttl), offset_of!(Ipv4Hdr, check)];
+        let old = |at| u32::from(!ip.get::<u16>(at));
+        let before = old(first) + old(hops) + old(check);
+        let new_first = u16::from_ne_bytes([ip.get(first), tos]);
+        let new_hops = u16::from_ne_bytes([ttl, ip.get(hops + 1)]);
+        ip.set(first, new_first);
+        ip.set(hops, new_hops);
+        ip.set(
+            check,
+            checksum(before + u32::from(new_first) + u32::from(new_hops)),
+        );
+        Some(())
+    }
+
+    #[inline(always)]
+    fn scope(address: Ipv4) -> Scope {
+        match u32::from_be(must_cast(address)) >> 8 {
+            0xa9_fe00..=0xa9_feff | 0xe0_0000 | 0xf0_0000.. => Scope::Link,
+            0xe0_0001.. => Scope::Multicast,
+            _ => Scope::Unicast,
+        }
+    }
+
+    #[inline(always)]
+    fn wide(address: Ipv4) -> Ipv6 {
+        must_cast([0, 0, 0xffff_u32.to_be(), must_cast(address)])
+    }
+
+    #[inline(always)]
+    fn fold(address: Ipv4) -> u32 {
+        must_cast(address)
+    }
+
+    #[inline(always)]
+    fn is_rloc(settings: &Settings, address: Ipv4) -> bool {
+        let word = Self::fold(address);
+        word != 0 && settings.rlocs4.iter().any(|&rloc| Self::fold(rloc) == word)
+    }
+
+    #[inline(always)]
+    fn in_site(interface: &Interface, address: Ipv4) -> bool {
+        Self::fold(address) & Self::fold(interface.mask4) == Self::fold(interface.site4)
+    }
+
+    #[inline(always)]
+    fn remote(instance: u32, address: Ipv4) -> Option<&'static mut Entry> {
+        maps::remote4(Eid4 { instance, address })
+    }
+
+    #[inline(always)]
+    fn local(instance: u32, address: Ipv4) -> Option<&'static mut Entry> {
+        maps::local4(Eid4 { instance, address })
+    }
+}
+
+pub struct V6;
+
+#[inline(always)]
+fn words(address: Ipv6) -> [u32; 4] {
+    must_cast(address)
+}
+
+/// The bits, under a mask, in which two addresses differ. It has no branches for the verifier to walk.
+#[inline(always)]
+fn difference(address: Ipv6, mask: [u32; 4], other: Ipv6) -> u32 {
+    let (address, other) = (words(address), words(other));
+    (0..4).fold(0, |bits, i| bits | (address[i] & mask[i]) ^ other[i])
+}
+
+impl Family for V6 {
+    type Address = Ipv6;
+    const HEADER: usize = Ipv6Hdr::LEN;
+    const ETHER_TYPE: u16 = IPV6;
+    const ICMP: u8 = IpProto::Ipv6Icmp as u8;
+
+    #[inline(always)]
+    fn parse(ctx: &XdpContext, offset: usize) -> Option<Packet<Self>> {
+        let ip = Bytes::<{ Ipv6Hdr::LEN }>::at(ctx, offset)?;
+        let first = ip.be16(0);
+        (first >> 12 == 6).then(|| Packet {
+            source: ip.get(offset_of!(Ipv6Hdr, src_addr)),
+            destination: ip.get(offset_of!(Ipv6Hdr, dst_addr)),
+            len: Self::HEADER + usize::from(ip.be16(offset_of!(Ipv6Hdr, payload_len))),
+            protocol: ip.get(offset_of!(Ipv6Hdr, next_hdr)),
+            ttl: ip.get(offset_of!(Ipv6Hdr, hop_limit)),
+            tos: (first >> 4) as u8,
+            plain: true,
+        })
+    }
+
+    #[inline(always)]
+    fn rewrite(ctx: &XdpContext, offset: usize, ttl: u8, tos: u8) -> Option<()> {
+        let ip = Bytes::<{ Ipv6Hdr::LEN }>::at(ctx, offset)?;
+        ip.set(0, (ip.be16(0) & 0xf00f | u16::from(tos) << 4).to_be());
+        ip.set(offset_of!(Ipv6Hdr, hop_limit), ttl);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn scope(address: Ipv6) -> Scope {
+        match u32::from_be(words(address)[0]) >> 16 {
+            ..0xfe80 => Scope::Unicast,
+            first @ 0xff00.. if first & 0xf > 2 => Scope::Multicast,
+            _ => Scope::Link,
+        }
+    }
+
+    #[inline(always)]
+    fn wide(address: Ipv6) -> Ipv6 {
+        address
+    }
+
+    #[inline(always)]
+    fn fold(address: Ipv6) -> u32 {
+        fold(words(address))
+    }
+
+    #[inline(always)]
+    fn is_rloc(settings: &Settings, address: Ipv6) -> bool {
+        words(address)[0] != 0
+            && settings
+                .rlocs6
+                .iter()
+                .any(|&rloc| difference(address, [!0; 4], rloc) == 0)
+    }
+
+    #[inline(always)]
+    fn in_site(interface: &Interface, address: Ipv6) -> bool {
+        difference(address, words(interface.mask6), interface.site6) == 0
+    }
+
+    #[inline(always)]
+    fn remote(instance: u32, address: Ipv6) -> Option<&'static mut Entry> {
+        maps::remote6(Eid6 { instance, address })
+    }
+
+    #[inline(always)]
+    fn local(instance: u32, address: Ipv6) -> Option<&'static mut Entry> {
+        maps::local6(Eid6 { instance, address })
+    }
+}
