@@ -1,0 +1,234 @@
+//! The words that the router's logic and its data plane exchange.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    time::Instant,
+};
+
+use smallvec::SmallVec;
+
+use crate::wire::{IpEid, Mac, packet::Packet};
+
+/// EIDs that share their locators.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupId(pub u64);
+
+/// An interface, as the data plane numbers them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Port(pub u8);
+
+/// One address in an instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Host {
+    pub instance: u32,
+    pub address: IpAddr,
+}
+
+impl From<Host> for IpEid {
+    fn from(host: Host) -> Self {
+        Self::host(host.instance, host.address)
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        IpEid::from(*self).fmt(f)
+    }
+}
+
+/// What the kernel looks a packet up by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Destination {
+    Prefix(IpEid),
+    Channel { source: IpAddr, group: Host },
+}
+
+impl Destination {
+    /// The narrowest that a packet matches.
+    pub fn of(instance: u32, source: IpAddr, address: IpAddr) -> Self {
+        let host = Host { instance, address };
+        if address.is_multicast() { Self::Channel { source, group: host } } else { Self::Prefix(host.into()) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Group(GroupId),
+    Native,
+    Drop,
+    /// Drop, and tell the sender.
+    Refuse,
+    /// Hand each packet to the controller.
+    Ask,
+}
+
+/// Where a group's packets go.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Plan {
+    pub spread: Spread,
+    /// Of the mapping.
+    pub version: u16,
+    /// Whether to report the outer source of the group's own packets.
+    pub tracked: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Spread {
+    /// Each flow to one RLOC, by weight. A flow takes the first whose bound is not below the top
+    /// 16 bits of its hash.
+    Balance(SmallVec<[(IpAddr, u16); 2]>),
+    /// A copy to each.
+    Replicate(Vec<IpAddr>),
+}
+
+impl Spread {
+    pub fn rlocs(&self) -> Vec<IpAddr> {
+        match self {
+            Self::Balance(shares) => shares.iter().map(|&(rloc, _)| rloc).collect(),
+            Self::Replicate(rlocs) => rlocs.clone(),
+        }
+    }
+}
+
+/// What has been learnt of the way to an RLOC.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Peer {
+    /// The path's MTU, if less than the route's.
+    pub mtu: Option<u16>,
+    /// The first word of the LISP header while a nonce is asked or echoed, or 0.
+    pub nonce: u32,
+}
+
+/// Where a host is on the access side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attachment {
+    pub port: Port,
+    pub mac: Mac,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// A control message.
+    Send(SocketAddr, Vec<u8>),
+    Route(Destination, Option<Route>),
+    /// Raise [`Event::Used`] for the next packet.
+    Watch(Destination),
+    Group(GroupId, Option<Plan>),
+    /// Raise [`Event::Active`] for the next packet.
+    WatchGroup(GroupId),
+    Peer(IpAddr, Option<Peer>),
+    /// The locator-status bits that we send; 0 for none.
+    StatusBits(u32),
+    /// Keep a record of a station; deliver to it if it is attached, and else hand its packets over.
+    Station(Host, Option<Attachment>),
+    ForgetStation(Host),
+    /// Encapsulate; the packet's TTL has been dealt with.
+    Tunnel { rloc: IpAddr, header: [u32; 2], packet: Packet },
+    /// To a known MAC, and noted as the last delivery to the station if one is named.
+    Deliver { to: Attachment, station: Option<Host>, packet: Packet },
+    /// To a host of the site, by the kernel's routes.
+    ToSite { instance: u32, packet: Packet },
+    ToGateway(Packet),
+    /// Out of the overlay, by the kernel's routes.
+    Native(Packet),
+    Frame(Port, Vec<u8>),
+}
+
+/// Where a packet on the slow path came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Access(Attachment),
+    /// With the outer header's source, TTL and traffic class.
+    Tunnel { rloc: IpAddr, ttl: u8, tos: u8 },
+    /// The gateway's own stack, or this router.
+    Gateway,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    pub at: Instant,
+    pub instance: u32,
+    pub origin: Origin,
+    pub packet: Packet,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Packet(Arrival),
+    /// The kernel has made the packet's other copies, and could not make these.
+    Remainder(Arrival, Vec<IpAddr>),
+    Membership { instance: u32, from: Attachment, packet: Packet },
+    /// An ICMP error about an encapsulated packet.
+    UnderlayError(Packet),
+    /// A packet of the group came from this RLOC.
+    Moved(GroupId, IpAddr),
+    Heard { at: Instant, host: Host, from: Attachment },
+    Used(Destination),
+    Active(GroupId),
+    /// A sample of the LISP headers that an RLOC sends.
+    Header { rloc: IpAddr, source: Host, header: [u32; 2] },
+}
+
+/// What the kernel has noted of a station.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Activity {
+    pub heard: Option<Instant>,
+    pub delivered: Option<Instant>,
+    /// The digest and time of the last delivery before it was last heard.
+    pub confirmed: Option<(u32, Instant)>,
+    /// The outer source of the last delivery.
+    pub itr: Option<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AccessLink {
+    pub port: Port,
+    pub instance: u32,
+    pub mac: Mac,
+    pub mtu: usize,
+    /// Without those of link scope.
+    pub addresses: Vec<IpAddr>,
+}
+
+impl AccessLink {
+    pub fn ipv4(&self) -> Option<Ipv4Addr> {
+        self.addresses.iter().find_map(|address| match address {
+            IpAddr::V4(address) => Some(*address),
+            IpAddr::V6(_) => None,
+        })
+    }
+}
+
+/// The router's place in the network.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Links {
+    /// Those that can be used now.
+    pub rlocs: Vec<IpAddr>,
+    pub access: Vec<AccessLink>,
+    /// Every address of the gateway.
+    pub own: Vec<IpAddr>,
+}
+
+impl Links {
+    /// The gateway's addresses as an instance sees them. Only the default one sees them all.
+    pub fn own_addresses(&self, instance: u32) -> impl Iterator<Item = IpAddr> {
+        let access = self.access.iter().filter(move |link| link.instance == instance).flat_map(|link| &link.addresses);
+        access.chain(self.own.iter().filter(move |_| instance == 0)).copied()
+    }
+}
+
+/// State that the data plane keeps and the logic only reads.
+pub trait Kernel {
+    fn activity(&self, station: Host) -> Activity;
+    /// The largest packet that can be encapsulated toward an RLOC; `None` without a route.
+    fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize>;
+}
+
+/// What an earlier process left in the kernel.
+#[derive(Clone, Debug, Default)]
+pub struct Inheritance {
+    /// Destinations that shared a group still do.
+    pub groups: Vec<(Plan, Vec<Destination>)>,
+    pub stations: Vec<(Host, Attachment)>,
+}

@@ -1,0 +1,52 @@
+//! Reading what an earlier process left in the pinned maps.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use xtr_common::{Hop, local, mode, remote};
+
+use super::{Context, inbound::Inbound, outbound::Outbound};
+use crate::{
+    control::router::plane::{Attachment, Destination, Host, Inheritance, Plan, Port, Spread},
+    wire::{Mac, packet::Header},
+};
+
+fn rloc(hop: Hop) -> Option<IpAddr> {
+    let mut outer = hop.header;
+    // The template has no length, without which it is not a header.
+    outer[16] = 1;
+    Header::of_excerpt(&outer[14..]).map(|header| header.destination)
+}
+
+/// Every slot that the old entries lead to is kept from reuse until they have been replaced.
+pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound) -> Inheritance {
+    let mut members: BTreeMap<u32, Vec<Destination>> = BTreeMap::new();
+    for (destination, entry) in outbound.inherit().into_iter().filter(|(_, entry)| entry.kind == remote::GROUP) {
+        members.entry(entry.target).or_default().push(destination);
+    }
+    let groups = members.into_iter().filter_map(|(group, destinations)| {
+        let set = outbound.sets.inherit(outbound.table.inherit(group).set);
+        let hops = set.hops.into_iter().zip(set.bounds).take(set.count.into());
+        let shares: Vec<_> = hops.filter_map(|(slot, bound)| Some((rloc(cx.hops.inherit(slot.into()))?, bound))).collect();
+        let spread = match set.mode {
+            _ if shares.is_empty() => return None,
+            mode::BALANCE => Spread::Balance(shares.into()),
+            _ => Spread::Replicate(shares.into_iter().map(|(rloc, _)| rloc).collect()),
+        };
+        Some((Plan { spread, version: set.version, tracked: set.tracked != 0 }, destinations))
+    });
+    let groups = groups.collect();
+    let mut stations = Vec::new();
+    for (eid, entry) in inbound.inherit() {
+        let slot = match entry.kind {
+            local::NEIGHBOUR => entry.target,
+            local::STATION => inbound.table.inherit(entry.target).hop,
+            _ => continue,
+        };
+        let hop = cx.hops.inherit(slot);
+        if entry.kind == local::STATION && slot != 0 && eid.prefix.prefix_len() == eid.prefix.max_prefix_len() {
+            let mac = Mac(hop.header.first_chunk().copied().unwrap_or_default());
+            stations.push((Host { instance: eid.instance, address: eid.prefix.addr() }, Attachment { port: Port(hop.port as u8), mac }));
+        }
+    }
+    Inheritance { groups, stations }
+}

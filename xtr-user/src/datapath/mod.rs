@@ -1,0 +1,340 @@
+//! The data plane as the controller sees it: loads the programs, writes the maps, follows netlink,
+//! and sends what the slow path forwards.
+
+mod adopt;
+mod clock;
+pub mod driver;
+mod eids;
+mod inbound;
+mod netlink;
+mod network;
+mod outbound;
+mod own_traffic;
+mod pins;
+mod ports;
+mod programs;
+mod rings;
+mod shared;
+mod slots;
+mod sockets;
+mod status;
+
+use std::{
+    collections::BTreeMap,
+    io,
+    net::IpAddr,
+    os::fd::{AsRawFd, RawFd},
+    time::Duration,
+};
+
+use anyhow::Result;
+use xtr_common::{Settings, flag};
+
+use self::{
+    clock::Clock, inbound::Inbound, network::Network, outbound::Outbound, own_traffic::OwnTraffic, ports::Ports,
+    programs::Programs, rings::Rings, shared::Shared, sockets::Sockets,
+};
+pub use self::sockets::control_socket;
+use crate::{
+    config::{Config, node::Node, rsu::Rsu, xtr::Xtr},
+    control::router::plane::{Action, Activity, Attachment, Event, Host, Inheritance, Kernel, Links},
+    wire::{IpEid, packet::link},
+};
+
+/// How often [`Datapath::tick`] wants to be called.
+pub const TICK: Duration = Duration::from_secs(1);
+
+/// What went wrong on this side of the kernel, by name.
+#[derive(Debug, Default)]
+struct Faults(BTreeMap<&'static str, u64>);
+
+impl Faults {
+    /// Logs the first of a kind, and ever fewer of the rest.
+    fn note(&mut self, name: &'static str, cause: impl std::fmt::Display) {
+        let count = self.0.entry(name).or_default();
+        *count += 1;
+        if count.is_power_of_two() {
+            tracing::warn!(fault = name, count = *count, "{cause}");
+        }
+    }
+
+    fn check<T>(&mut self, name: &'static str, result: Result<T, impl std::fmt::Display>) -> Option<T> {
+        result.map_err(|cause| self.note(name, cause)).ok()
+    }
+}
+
+/// What each part of the data plane works with.
+struct Context {
+    xtr: Xtr,
+    rsu: Option<Rsu>,
+    network: Network,
+    ports: Ports,
+    links: Links,
+    hops: slots::Table<xtr_common::Hop>,
+    clock: Clock,
+    faults: Faults,
+}
+
+pub struct Datapath {
+    cx: Context,
+    programs: Programs,
+    settings: Shared<Settings>,
+    status_bits: u32,
+    outbound: Outbound,
+    inbound: Inbound,
+    rings: Rings,
+    sockets: Sockets,
+    own_traffic: OwnTraffic,
+}
+
+impl Datapath {
+    /// Loads and attaches the programs, or takes over those of an earlier process. Until
+    /// [`Self::commit`], what was adopted stays in force and nothing new outlives this value.
+    pub fn open(node: &Node, xtr: &Xtr, rsu: Option<&Rsu>) -> Result<(Self, Inheritance)> {
+        let network = Network::open(xtr)?;
+        network.require(xtr)?;
+        let mut programs = Programs::load(node, xtr)?;
+        let mut cx = Context {
+            xtr: xtr.clone(),
+            rsu: rsu.cloned(),
+            ports: Ports::open(&mut programs)?,
+            links: Links::default(),
+            hops: slots::Table::open(&mut programs, "xtr_hops")?,
+            network,
+            clock: Clock::new(),
+            faults: Faults::default(),
+        };
+        let settings: Shared<Settings> = Shared::open(programs.map("xtr_settings")?)?;
+        let mut outbound = Outbound::open(&mut programs)?;
+        let mut inbound = Inbound::open(&mut programs)?;
+        let inheritance = adopt::inherit(&mut cx, &mut outbound, &mut inbound);
+        let (rings, sockets) = (Rings::open(&mut programs)?, Sockets::open()?);
+        let was_generic = Some(settings.read(0)).filter(|old| old.layout != 0).map(|old| old.generic != 0);
+        cx.ports.attach_all(&mut programs, &cx.network, xtr, was_generic)?;
+        let own_traffic = OwnTraffic::new(node);
+        let mut datapath =
+            Self { cx, programs, settings, status_bits: 0, outbound, inbound, rings, sockets, own_traffic };
+        datapath.synchronise();
+        Ok((datapath, inheritance))
+    }
+
+    /// Call once the inheritance has been written back: removes the rest of it, and pins the links.
+    pub fn commit(&mut self) -> Result<()> {
+        self.outbound.sweep(&mut self.cx);
+        self.inbound.sweep(&mut self.cx);
+        self.cx.hops.slots.release_inherited();
+        self.cx.ports.pin_all(&mut self.programs)
+    }
+
+    /// Takes the programs off the interfaces, or leaves them for the next process.
+    pub fn close(mut self, keep_forwarding: bool) -> Result<()> {
+        self.own_traffic.remove(&mut self.cx.network);
+        if keep_forwarding { Ok(()) } else { self.programs.unpin() }
+    }
+
+    /// Fails, changing nothing, if the settings need a restart or name what is not there.
+    pub fn reconfigure(&mut self, xtr: &Xtr, rsu: Option<&Rsu>) -> Result<()> {
+        let old = &self.cx.xtr;
+        anyhow::ensure!(
+            (old.limits, old.xdp_mode) == (xtr.limits, xtr.xdp_mode),
+            "`xdp-mode` and [xtr.limits] cannot change on a reload; restart xtr to apply them"
+        );
+        self.cx.network.reload(xtr)?;
+        let attached = self.cx.network.require(xtr).and_then(|()| {
+            self.cx.ports.attach_missing(&mut self.programs, &self.cx.network, xtr)
+        });
+        if attached.is_ok() {
+            (self.cx.xtr, self.cx.rsu) = (xtr.clone(), rsu.cloned());
+        }
+        self.reload_network();
+        attached
+    }
+
+    pub fn links(&self) -> &Links {
+        &self.cx.links
+    }
+
+    /// When one of these is readable, call [`Self::next_event`] until it has none.
+    pub fn descriptors(&self) -> Vec<RawFd> {
+        let own = self.own_traffic.descriptor();
+        self.rings.descriptors().into_iter().chain(self.sockets.descriptors()).chain(own).collect()
+    }
+
+    /// Readable when [`Self::follow_network`] has something to do.
+    pub fn network_descriptor(&self) -> RawFd {
+        self.cx.network.as_raw_fd()
+    }
+
+    /// Takes in changes of neighbours, and says whether links, addresses or routes have changed:
+    /// call [`Self::reload_network`] once those have settled.
+    pub fn follow_network(&mut self) -> bool {
+        let news = self.cx.network.follow();
+        for (ifindex, address) in news.neighbours {
+            self.outbound.neighbour_changed(&mut self.cx, ifindex, address);
+            self.inbound.neighbour_changed(&mut self.cx, ifindex, address);
+        }
+        news.stale
+    }
+
+    pub fn reload_network(&mut self) {
+        let Context { network, xtr, ports, faults, .. } = &mut self.cx;
+        faults.check("netlink_errors", network.reload(xtr));
+        let attached = ports.attach_missing(&mut self.programs, network, xtr).and_then(|()| ports.pin_all(&mut self.programs));
+        faults.check("attach_errors", attached.map_err(|error| format!("{error:#}")));
+        self.synchronise();
+    }
+
+    /// Keeps neighbours fresh, and notices a veth whose peer has started or stopped taking redirects.
+    pub fn tick(&mut self) {
+        if self.cx.ports.redirects_changed() {
+            self.synchronise();
+        }
+        self.outbound.tick(&mut self.cx);
+        self.inbound.tick(&mut self.cx);
+    }
+
+    /// Makes every map follow the settings and the network.
+    fn synchronise(&mut self) {
+        let cx = &mut self.cx;
+        let gone = cx.ports.update(&self.programs, &cx.network, &cx.xtr, cx.rsu.as_ref(), &mut cx.faults);
+        cx.links = cx.network.links(&cx.xtr, &cx.ports);
+        self.inbound.synchronise(cx);
+        self.outbound.synchronise(cx, &gone);
+        self.sockets.bind(cx);
+        self.own_traffic.synchronise(cx);
+        self.write_settings();
+    }
+
+    fn write_settings(&mut self) {
+        let (xtr, rlocs) = (&self.cx.xtr, &self.cx.links.rlocs);
+        let heed = |wanted, flags| if wanted { flags } else { 0 };
+        let mut settings = Settings {
+            layout: xtr_common::LAYOUT,
+            resolves: (!xtr.map_resolvers.is_empty() || !xtr.use_petr.is_empty()).into(),
+            tracks: self.outbound.tracks().into(),
+            pitr: (!xtr.pitr.is_empty()).into(),
+            petr: (!xtr.petr.is_empty()).into(),
+            rsu: self.cx.rsu.is_some().into(),
+            generic: self.cx.ports.is_generic().into(),
+            version: xtr.map_version,
+            heeded: heed(xtr.echo_nonce, flag::NONCE)
+                | heed(xtr.status_bits, flag::STATUS_BITS)
+                | heed(xtr.map_version != 0, flag::VERSIONS),
+            status_bits: self.status_bits,
+            ..Settings::default()
+        };
+        let (mut slots4, mut slots6) = (settings.rlocs4.iter_mut(), settings.rlocs6.iter_mut());
+        for rloc in rlocs {
+            match rloc {
+                IpAddr::V4(rloc) => slots4.next().map(|slot| slot.octets = rloc.octets()),
+                IpAddr::V6(rloc) => slots6.next().map(|slot| slot.octets = rloc.octets()),
+            };
+        }
+        self.settings.write(0, settings);
+    }
+
+    /// The next thing that the kernel has to say. The actions for the one before must have been
+    /// applied: that lets a station's packets flow past the controller again.
+    pub fn next_event(&mut self) -> Option<Event> {
+        let cx = &mut self.cx;
+        self.rings.next(cx, &self.outbound, &mut self.inbound).or_else(|| self.sockets.receive(cx)).or_else(|| self.own_traffic.receive(cx))
+    }
+
+    /// Carries out any action but [`Action::Send`].
+    pub fn apply(&mut self, action: Action) {
+        let cx = &mut self.cx;
+        let sent = match action {
+            Action::Tunnel { rloc, header, packet } => match self.outbound.source_toward(cx, rloc) {
+                Some(source) => self.sockets.tunnel(source, rloc, header, &packet, self.tunnel_mtu(rloc)),
+                None => Err(io::ErrorKind::NetworkUnreachable.into()),
+            },
+            Action::Deliver { to, station, packet } => {
+                if let Some(station) = station {
+                    self.inbound.note_delivery(cx, station, packet.digest());
+                }
+                cx.ports.find(to.port).and_then(|port| self.sockets.frame(port.ifindex, &link::frame(to.mac, port.mac, &packet)))
+            }
+            Action::Frame(port, frame) => cx.ports.find(port).and_then(|port| self.sockets.frame(port.ifindex, &frame)),
+            Action::ToSite { instance, packet } => {
+                cx.site_interface(instance, packet.destination).and_then(|ifindex| self.sockets.routed(&packet, ifindex))
+            }
+            Action::Native(packet) => self.sockets.routed(&packet, 0),
+            Action::ToGateway(packet) => self.own_traffic.deliver(&packet),
+            other => return self.write(other),
+        };
+        self.cx.faults.check("send_errors", sent.map_err(|cause| format!("the slow path could not send a packet: {cause}")));
+    }
+
+    fn write(&mut self, action: Action) {
+        let (cx, tracked) = (&mut self.cx, self.outbound.tracks());
+        match action {
+            Action::Route(destination, route) => self.outbound.route(cx, destination, route),
+            Action::Watch(destination) => self.outbound.watch(cx, destination),
+            Action::Group(id, plan) => self.outbound.group(cx, id, plan),
+            Action::WatchGroup(id) => self.outbound.watch_group(id),
+            Action::Peer(rloc, peer) => self.outbound.peer(cx, rloc, peer),
+            Action::Station(host, attachment) => self.inbound.station(cx, host, attachment),
+            Action::ForgetStation(host) => self.inbound.forget_station(cx, host),
+            Action::StatusBits(bits) => {
+                self.status_bits = bits;
+                self.write_settings();
+            }
+            _ => {}
+        }
+        if tracked != self.outbound.tracks() {
+            self.write_settings();
+        }
+    }
+
+    /// The loaded ingress program, for tests and benchmarks that run it directly.
+    pub fn ingress(&mut self) -> Result<&mut aya::programs::Xdp> {
+        self.programs.ingress()
+    }
+}
+
+impl Kernel for Datapath {
+    fn activity(&self, station: Host) -> Activity {
+        self.inbound.activity(&self.cx, station)
+    }
+
+    fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize> {
+        self.outbound.tunnel_mtu(&self.cx, rloc)
+    }
+}
+
+impl Context {
+    fn insert_hop(&mut self, hop: xtr_common::Hop) -> Option<u32> {
+        let slot = self.hops.insert(hop).ok_or("a next hop takes the slow path; raise `locators` under [xtr.limits]");
+        self.faults.check("hops_full", slot)
+    }
+
+    fn in_site(&self, eid: IpEid) -> bool {
+        self.xtr.eids.iter().any(|site| site.prefix.covers(&eid))
+    }
+
+    fn may_roam(&self, eid: IpEid) -> bool {
+        self.rsu.as_ref().is_some_and(|rsu| rsu.may_roam(eid))
+    }
+
+    fn own_addresses(&self, instance: u32) -> impl Iterator<Item = IpAddr> {
+        self.links.own_addresses(instance)
+    }
+
+    fn attachment(&self, ifindex: u32, address: IpAddr) -> Option<Attachment> {
+        Some(Attachment { port: self.ports.get(ifindex)?.port, mac: self.network.neighbour(ifindex, address)? })
+    }
+
+    /// The access interface through which the kernel routes an address of an instance.
+    fn site_interface(&self, instance: u32, address: IpAddr) -> io::Result<u32> {
+        let route = self.network.site_route(instance, address.into());
+        route.map(|route| route.ifindex).ok_or_else(|| {
+            io::Error::other(format!("no route to {address} leads out of an access interface; add one with `ip route`"))
+        })
+    }
+}
+
+/// Removes all that a node has left in the kernel, and says whether there was anything.
+pub fn detach(config: &Config) -> Result<bool> {
+    let rules = own_traffic::remove_rules(&config.node)?;
+    Ok(pins::remove(&config.node)? | rules)
+}

@@ -1,0 +1,233 @@
+//! The maps that encapsulation reads: EID → group → set → hops.
+
+mod fans;
+mod sets;
+mod ways;
+
+use std::{
+    collections::{HashMap, HashSet},
+    mem::offset_of,
+    net::IpAddr,
+    rc::Rc,
+};
+
+use anyhow::Result;
+use aya::maps::{self, MapData};
+use xtr_common::{Channel, Entry, Group, remote};
+
+pub use self::{sets::Sets, ways::Ways};
+use super::{
+    Context,
+    eids::{Eids, entry, narrow, wide},
+    programs::Programs,
+    shared::Plain,
+    slots::Table,
+};
+use crate::{
+    control::router::plane::{Destination, GroupId, Host, Peer, Plan, Route},
+    wire::IpEid,
+};
+
+pub struct Outbound {
+    eids: Eids,
+    channels: maps::HashMap<MapData, Plain<Channel>, Plain<Entry>>,
+    /// The gateway's own addresses and prefixes, which no mapping overrides.
+    fixed: HashMap<IpEid, u16>,
+    /// Written by an earlier process, and not since.
+    inherited: HashSet<Destination>,
+    pub table: Table<Group>,
+    /// Slot 0, for a group that found no room, sends every packet to the controller.
+    groups: HashMap<GroupId, (u32, Rc<Plan>)>,
+    ids: HashMap<u32, GroupId>,
+    tracked: usize,
+    pub sets: Sets,
+    ways: Ways,
+}
+
+fn channel(source: IpAddr, group: Host) -> Plain<Channel> {
+    Plain(Channel { instance: group.instance, source: wide(source), group: wide(group.address) })
+}
+
+impl Outbound {
+    pub fn open(programs: &mut Programs) -> Result<Self> {
+        Ok(Self {
+            eids: Eids::open(programs, "xtr_")?,
+            channels: programs.map("xtr_channels")?.try_into()?,
+            fixed: HashMap::new(),
+            inherited: HashSet::new(),
+            table: Table::open(programs, "xtr_groups")?,
+            groups: HashMap::new(),
+            ids: HashMap::new(),
+            tracked: 0,
+            sets: Sets::open(programs)?,
+            ways: Ways::open(programs)?,
+        })
+    }
+
+    /// The entries of an earlier process. Those not written again by [`Self::sweep`] are removed.
+    pub fn inherit(&mut self) -> Vec<(Destination, Entry)> {
+        let prefixes = self.eids.dump().into_iter().map(|(eid, entry)| (Destination::Prefix(eid), entry));
+        let channels = self.channels.iter().flatten().map(|(Plain(key), entry)| {
+            let group = Host { instance: key.instance, address: narrow(key.group) };
+            (Destination::Channel { source: narrow(key.source), group }, entry.0)
+        });
+        let all: Vec<_> = prefixes.chain(channels).collect();
+        self.inherited = all.iter().map(|(destination, _)| *destination).collect();
+        all
+    }
+
+    pub fn sweep(&mut self, cx: &mut Context) {
+        for destination in std::mem::take(&mut self.inherited) {
+            self.put(cx, destination, None);
+        }
+        self.table.slots.release_inherited();
+        self.sets.release_inherited();
+        self.ways.sweep();
+    }
+
+    fn put(&mut self, cx: &mut Context, destination: Destination, entry: Option<Entry>) {
+        self.inherited.remove(&destination);
+        let written = match (destination, entry) {
+            (Destination::Prefix(eid), _) => self.eids.put(eid, entry),
+            (Destination::Channel { source, group }, Some(entry)) => self.channels.insert(channel(source, group), Plain(entry), 0),
+            (Destination::Channel { source, group }, None) => self.channels.remove(&channel(source, group)).or(Ok(())),
+        };
+        cx.faults.check("map_cache_full", written.map_err(|cause| format!("the kernel's map-cache took no more ({cause}); raise [xtr.limits]")));
+    }
+
+    fn is_fixed(&self, destination: Destination) -> bool {
+        matches!(destination, Destination::Prefix(eid) if self.fixed.contains_key(&eid))
+    }
+
+    pub fn route(&mut self, cx: &mut Context, destination: Destination, route: Option<Route>) {
+        let entry = route.map(|route| match route {
+            Route::Group(id) => entry(remote::GROUP, self.groups.get(&id).map_or(0, |&(slot, _)| slot)),
+            Route::Native => entry(remote::NATIVE, 0),
+            Route::Drop => entry(remote::DROP, 0),
+            Route::Refuse => entry(remote::REFUSE, 0),
+            Route::Ask => entry(remote::ASK, 0),
+        });
+        if !self.is_fixed(destination) {
+            self.put(cx, destination, entry);
+        }
+    }
+
+    pub fn watch(&mut self, cx: &mut Context, destination: Destination) {
+        let entry = match destination {
+            Destination::Prefix(eid) => self.eids.get(eid),
+            Destination::Channel { source, group } => self.channels.get(&channel(source, group), 0).ok().map(|entry| entry.0),
+        };
+        if let Some(entry) = entry.filter(|_| !self.is_fixed(destination)) {
+            self.put(cx, destination, Some(Entry { watched: 1, ..entry }));
+        }
+    }
+
+    pub fn group(&mut self, cx: &mut Context, id: GroupId, plan: Option<Plan>) {
+        let old = self.groups.remove(&id);
+        if let Some(plan) = plan {
+            let (plan, set) = self.sets.acquire(cx, &mut self.ways, plan);
+            let slot = match &old {
+                Some((slot, _)) => *slot,
+                None => self.table.insert(Group { set, ..Group::default() }).unwrap_or_else(|| {
+                    cx.faults.note("groups_full", "a group takes the slow path; raise `groups` under [xtr.limits]");
+                    0
+                }),
+            };
+            if slot != 0 {
+                self.table.values.store(slot, offset_of!(Group, set), set);
+                self.ids.insert(slot, id);
+            }
+            self.tracked += usize::from(plan.tracked);
+            self.groups.insert(id, (slot, plan));
+        } else if let Some((slot, _)) = &old {
+            self.ids.remove(slot);
+            self.table.slots.free(*slot);
+        }
+        if let Some((_, plan)) = old {
+            self.tracked -= usize::from(plan.tracked);
+            self.sets.release(&mut self.ways, &plan);
+        }
+    }
+
+    pub fn watch_group(&self, id: GroupId) {
+        if let Some(&(slot, _)) = self.groups.get(&id) {
+            self.table.values.store(slot, offset_of!(Group, watched), 1);
+        }
+    }
+
+    pub fn group_at(&self, slot: u32) -> Option<GroupId> {
+        self.ids.get(&slot).copied()
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.groups.len()
+    }
+
+    pub fn tracks(&self) -> bool {
+        self.tracked > 0
+    }
+
+    pub fn peer(&mut self, cx: &mut Context, rloc: IpAddr, peer: Option<Peer>) {
+        if self.ways.set_peer(cx, rloc, peer) {
+            self.rebuild(cx, &[rloc]);
+        }
+    }
+
+    pub fn neighbour_changed(&mut self, cx: &mut Context, ifindex: u32, address: IpAddr) {
+        let changed = self.ways.neighbour_changed(cx, ifindex, address);
+        self.rebuild(cx, &changed);
+    }
+
+    /// Makes new sets in place of those that lead to these RLOCs, and moves their groups over.
+    fn rebuild(&mut self, cx: &mut Context, rlocs: &[IpAddr]) {
+        if rlocs.is_empty() {
+            return;
+        }
+        self.sets.rebuild(cx, &self.ways, |plan, _| plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc)));
+        self.point_groups();
+    }
+
+    fn point_groups(&self) {
+        for (slot, plan) in self.groups.values().filter(|(slot, _)| *slot != 0) {
+            self.table.values.store(*slot, offset_of!(Group, set), self.sets.slot_of(plan));
+        }
+    }
+
+    /// `gone` are the interfaces that the kernel has taken out of every devmap.
+    pub fn synchronise(&mut self, cx: &mut Context, gone: &[u32]) {
+        let instances: HashSet<u32> = cx.links.access.iter().map(|link| link.instance).collect();
+        let own = instances.iter().flat_map(|&instance| cx.own_addresses(instance).map(move |address| (IpEid::host(instance, address), remote::NATIVE)));
+        let sites = cx.xtr.eids.iter().map(|site| (site.prefix, remote::SITE));
+        let fixed: HashMap<_, _> = sites.chain(own).collect();
+        let old = std::mem::replace(&mut self.fixed, fixed.clone());
+        for &eid in old.keys().filter(|eid| !fixed.contains_key(eid)) {
+            self.put(cx, Destination::Prefix(eid), None);
+        }
+        for (&eid, &kind) in fixed.iter().filter(|&(eid, kind)| old.get(eid) != Some(kind)) {
+            self.put(cx, Destination::Prefix(eid), Some(entry(kind, 0)));
+        }
+        self.sets.forget_devices(gone);
+        let changed = self.ways.look_up_again(cx);
+        self.rebuild(cx, &changed);
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        let changed = self.ways.tick(cx);
+        self.rebuild(cx, &changed);
+        if self.sets.rebuild(cx, &self.ways, |_, starved| starved) {
+            self.point_groups();
+        }
+    }
+
+    pub fn source_toward(&self, cx: &Context, rloc: IpAddr) -> Option<IpAddr> {
+        self.ways.way(cx, rloc).map(|way| way.source)
+    }
+
+    pub fn tunnel_mtu(&self, cx: &Context, rloc: IpAddr) -> Option<usize> {
+        self.ways.way(cx, rloc).map(|way| self.ways.inner_mtu(rloc, &way).into())
+    }
+
+    pub fn describe_way(&self, cx: &Context, rloc: IpAddr) -> serde_json::Value {
+        self.ways.describe(cx, rloc)
+    }
+}

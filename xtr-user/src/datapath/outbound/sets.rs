@@ -1,0 +1,157 @@
+//! From a plan to a set. Groups with the same plan share one.
+
+use std::{collections::HashMap, net::IpAddr, rc::Rc};
+
+use anyhow::Result;
+use xtr_common::{Hop, MAX_COPIES, Set, mode};
+
+use super::{Ways, fans::Fans};
+use crate::{
+    control::router::plane::{Plan, Port, Spread},
+    datapath::{Context, programs::Programs, slots::Table},
+};
+
+#[derive(Default)]
+struct Built {
+    slot: u32,
+    fan: Option<u8>,
+    /// It lacked a slot or a fan, and is worth building again.
+    starved: bool,
+}
+
+pub struct Sets {
+    table: Table<Set>,
+    fans: Fans,
+    /// With the number of groups that use each.
+    plans: HashMap<Rc<Plan>, (usize, Built)>,
+    /// By slot: the copies that are the controller's to make. Kept until the slot is used again,
+    /// since packets that name it may be waiting.
+    remainders: HashMap<u32, Vec<IpAddr>>,
+}
+
+impl Sets {
+    pub fn open(programs: &mut Programs) -> Result<Self> {
+        let table = Table::open(programs, "xtr_sets")?;
+        // Whatever finds no room points here, and is still delivered.
+        table.values.write(0, Set { mode: mode::SLOW, ..Set::default() });
+        Ok(Self { table, fans: Fans::open(programs)?, plans: HashMap::new(), remainders: HashMap::new() })
+    }
+
+    pub fn inherit(&mut self, slot: u32) -> Set {
+        let set = self.table.inherit(slot);
+        if set.mode == mode::REPLICATE && set.count > 1 {
+            self.fans.inherit(set.fan);
+        }
+        set
+    }
+
+    pub fn release_inherited(&mut self) {
+        self.table.slots.release_inherited();
+        self.fans.release_inherited();
+    }
+
+    pub fn forget_devices(&mut self, gone: &[u32]) {
+        self.fans.forget_devices(gone);
+    }
+
+    pub fn slot_of(&self, plan: &Plan) -> u32 {
+        self.plans.get(plan).map_or(0, |(_, built)| built.slot)
+    }
+
+    pub fn remainder(&self, slot: u32) -> Vec<IpAddr> {
+        self.remainders.get(&slot).cloned().unwrap_or_default()
+    }
+
+    pub fn acquire(&mut self, cx: &mut Context, ways: &mut Ways, plan: Plan) -> (Rc<Plan>, u32) {
+        let (plan, (users, built)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
+            plan.spread.rlocs().into_iter().for_each(|rloc| ways.acquire(cx, rloc));
+            let built = self.build(cx, ways, &plan);
+            (Rc::new(plan), (0, built))
+        });
+        let slot = built.slot;
+        self.plans.insert(plan.clone(), (users + 1, built));
+        (plan, slot)
+    }
+
+    pub fn release(&mut self, ways: &mut Ways, plan: &Plan) {
+        match self.plans.get_mut(plan) {
+            Some((users, _)) if *users > 1 => *users -= 1,
+            _ => {
+                if let Some((_, built)) = self.plans.remove(plan) {
+                    self.discard(&built);
+                    plan.spread.rlocs().into_iter().for_each(|rloc| ways.release(rloc));
+                }
+            }
+        }
+    }
+
+    fn discard(&mut self, built: &Built) {
+        self.table.slots.free(built.slot);
+        built.fan.inspect(|&fan| self.fans.release(fan));
+    }
+
+    /// Gives the chosen plans new slots, and says whether there were any. `chosen` is also told
+    /// whether the plan lacked room.
+    pub fn rebuild(&mut self, cx: &mut Context, ways: &Ways, chosen: impl Fn(&Plan, bool) -> bool) -> bool {
+        let plans: Vec<_> = self.plans.extract_if(|plan, (_, built)| chosen(plan, built.starved)).collect();
+        let any = !plans.is_empty();
+        for (plan, (users, old)) in plans {
+            let built = self.build(cx, ways, &plan);
+            self.discard(&old);
+            self.plans.insert(plan, (users, built));
+        }
+        any
+    }
+
+    fn build(&mut self, cx: &mut Context, ways: &Ways, plan: &Plan) -> Built {
+        let mut set = Set { version: plan.version, tracked: plan.tracked.into(), mtu: u16::MAX, ..Set::default() };
+        let mut built = Built::default();
+        let mut remainder = Vec::new();
+        let hop = |rloc| (ways.slot(rloc), cx.hops.values.read(ways.slot(rloc)));
+        let hops: Vec<(u32, Hop)> = match &plan.spread {
+            Spread::Balance(shares) => {
+                set.mode = mode::BALANCE;
+                set.bounds.iter_mut().zip(shares).for_each(|(bound, share)| *bound = share.1);
+                shares.iter().take(MAX_COPIES).map(|&(rloc, _)| hop(rloc)).collect()
+            }
+            Spread::Replicate(rlocs) => {
+                let mut hops = Vec::new();
+                for &rloc in rlocs {
+                    match hop(rloc) {
+                        found @ (1.., _) if hops.len() < MAX_COPIES => hops.push(found),
+                        _ => remainder.push(rloc),
+                    }
+                }
+                hops.sort_by_key(|(_, hop)| hop.port);
+                // In generic mode the kernel's clones share their bytes, and so cannot differ.
+                if hops.len() > 1 && !cx.ports.is_generic() {
+                    let devices = hops.iter().filter_map(|(_, hop)| cx.ports.find(Port(hop.port as u8)).ok());
+                    built.fan = self.fans.acquire(devices.map(|port| port.ifindex).collect(), &mut cx.faults);
+                    built.starved = built.fan.is_none();
+                }
+                set.mode = if hops.len() == 1 || built.fan.is_some() { mode::REPLICATE } else { mode::SLOW };
+                (set.fan, set.remainder) = (built.fan.unwrap_or(0), (!remainder.is_empty()).into());
+                hops
+            }
+        };
+        set.count = hops.len() as u8;
+        for (index, (slot, hop)) in hops.iter().enumerate().filter(|(_, (slot, _))| *slot != 0) {
+            (set.hops[index], set.ports[index], set.mtu) = (*slot as u16, hop.port as u8, set.mtu.min(hop.mtu));
+        }
+        match self.table.insert(set) {
+            Some(slot) if remainder.is_empty() => {
+                self.remainders.remove(&slot);
+                built.slot = slot;
+            }
+            Some(slot) => {
+                self.remainders.insert(slot, remainder);
+                built.slot = slot;
+            }
+            None => {
+                cx.faults.note("sets_full", "a locator set takes the slow path; raise `groups` under [xtr.limits]");
+                built.starved = true;
+            }
+        }
+        built
+    }
+}

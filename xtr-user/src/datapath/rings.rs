@@ -1,0 +1,139 @@
+//! Reading the kernel's events, packets and counters.
+
+use std::os::fd::{AsRawFd, RawFd};
+
+use anyhow::Result;
+use aya::maps::{MapData, PerCpuArray, RingBuf};
+use xtr_common::{Counters, Outcome, Punt, event, origin};
+
+use super::{Context, eids::narrow, inbound::Inbound, outbound::Outbound, programs::Programs, shared::Plain};
+use crate::{
+    control::router::plane::{Arrival, Attachment, Destination, Event, Host, Origin, Port},
+    wire::{Mac, packet::Packet},
+};
+
+/// What waited longer than this, for a process that was not running, is no longer worth sending.
+const SHELF_LIFE_NS: u64 = 2_000_000_000;
+/// The slow ring goes first, so that held packets are known before their station is heard; but
+/// only this many times in a row.
+const SLOW_TURNS: u32 = 64;
+
+pub struct Rings {
+    events: RingBuf<MapData>,
+    misses: RingBuf<MapData>,
+    slow: RingBuf<MapData>,
+    counters: PerCpuArray<MapData, Plain<Counters>>,
+    logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
+    /// The station and time of the packet given out last.
+    given: Option<(u32, u64)>,
+    turn: u32,
+}
+
+fn take_punt(ring: &mut RingBuf<MapData>) -> Option<(Punt, Option<Packet>)> {
+    let record = ring.next()?;
+    let (punt, bytes) = record.split_at_checked(size_of::<Punt>())?;
+    Some((bytemuck::pod_read_unaligned(punt), Packet::parse(bytes)))
+}
+
+impl Rings {
+    pub fn open(programs: &mut Programs) -> Result<Self> {
+        Ok(Self {
+            events: programs.map("xtr_events")?.try_into()?,
+            misses: programs.map("xtr_misses")?.try_into()?,
+            slow: programs.map("xtr_slow")?.try_into()?,
+            counters: programs.map("xtr_counters")?.try_into()?,
+            logger: programs.logger.take(),
+            given: None,
+            turn: 0,
+        })
+    }
+
+    pub fn descriptors(&self) -> Vec<RawFd> {
+        let rings = [&self.events, &self.misses, &self.slow].map(AsRawFd::as_raw_fd);
+        rings.into_iter().chain(self.logger.as_ref().map(AsRawFd::as_raw_fd)).collect()
+    }
+
+    /// Each outcome, summed over the CPUs.
+    pub fn counters(&self) -> Vec<(Outcome, u64)> {
+        let cpus: Vec<Counters> = self.counters.get(&0, 0).iter().flat_map(|cpus| cpus.iter().map(|cpu| cpu.0)).collect();
+        let total = |outcome| cpus.iter().copied().filter_map(|mut cpu| cpu.of(outcome).copied()).sum();
+        Outcome::ALL.iter().map(|&outcome| (outcome, total(outcome))).collect()
+    }
+
+    pub fn next(&mut self, cx: &mut Context, outbound: &Outbound, inbound: &mut Inbound) -> Option<Event> {
+        if let Some(logger) = &mut self.logger {
+            logger.flush();
+        }
+        loop {
+            self.given.take().inspect(|&(station, time_ns)| inbound.drained(station, time_ns));
+            self.turn = (self.turn + 1) % SLOW_TURNS;
+            let found = match self.turn {
+                0 => self.next_event(cx, outbound),
+                1 => self.next_miss(cx, outbound),
+                _ => None,
+            };
+            let found = found.or_else(|| self.next_slow(cx, outbound, inbound));
+            if let Some(event) = found.or_else(|| self.next_event(cx, outbound)).or_else(|| self.next_miss(cx, outbound))? {
+                return Some(event);
+            }
+        }
+    }
+
+    /// Like the two below: `None` if the ring is empty, `Some(None)` for a record that means nothing now.
+    fn next_slow(&mut self, cx: &mut Context, outbound: &Outbound, inbound: &mut Inbound) -> Option<Option<Event>> {
+        let now = cx.clock.now_ns();
+        let Some((punt, packet)) = take_punt(&mut self.slow) else {
+            inbound.ring_was_empty(now);
+            return None;
+        };
+        self.given = (punt.station != 0).then_some((punt.station, punt.time_ns));
+        Some(arrival(cx, outbound, &punt, packet))
+    }
+
+    fn next_miss(&mut self, cx: &mut Context, outbound: &Outbound) -> Option<Option<Event>> {
+        take_punt(&mut self.misses).map(|(punt, packet)| arrival(cx, outbound, &punt, packet))
+    }
+
+    fn next_event(&mut self, cx: &Context, outbound: &Outbound) -> Option<Option<Event>> {
+        let event = bytemuck::try_pod_read_unaligned(&self.events.next()?).ok();
+        Some(event.and_then(|event| translate(cx, outbound, &event)))
+    }
+}
+
+fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Option<Event> {
+    let (host, peer) = (Host { instance: event.instance, address: narrow(event.eid) }, narrow(event.peer));
+    if event.time_ns != 0 && cx.clock.now_ns() > event.time_ns + SHELF_LIFE_NS {
+        return None;
+    }
+    Some(match event.kind {
+        event::MOVED => Event::Moved(outbound.group_at(event.group)?, peer),
+        event::ACTIVE => Event::Active(outbound.group_at(event.group)?),
+        event::USED => Event::Used(Destination::of(host.instance, peer, host.address)),
+        event::HEADER => Event::Header { rloc: peer, source: host, header: event.header },
+        event::HEARD => {
+            Event::Heard { at: cx.clock.instant(event.time_ns)?, host, from: Attachment { port: Port(event.port), mac: Mac(event.mac) } }
+        }
+        _ => return None,
+    })
+}
+
+fn arrival(cx: &mut Context, outbound: &Outbound, punt: &Punt, packet: Option<Packet>) -> Option<Event> {
+    let packet = cx.faults.check("bad_checksum", packet.ok_or("dropped a packet whose IP header is damaged"))?;
+    if cx.clock.now_ns() > punt.time_ns + SHELF_LIFE_NS {
+        cx.faults.note("too_late", "dropped a packet that had waited two seconds for the controller");
+        return None;
+    }
+    let xtr_common::Origin { instance, kind, port, outer_ttl, outer_tos, rloc, .. } = punt.origin;
+    let from = Attachment { port: Port(port), mac: Mac(punt.source_mac) };
+    let origin = match kind {
+        origin::ACCESS => Origin::Access(from),
+        origin::TUNNEL => Origin::Tunnel { rloc: narrow(rloc), ttl: outer_ttl, tos: outer_tos },
+        origin::MEMBERSHIP => return Some(Event::Membership { instance, from, packet }),
+        _ => return Some(Event::UnderlayError(packet)),
+    };
+    let arrival = Arrival { at: cx.clock.instant(punt.time_ns)?, instance, origin, packet };
+    Some(match punt.remainder_of {
+        0 => Event::Packet(arrival),
+        set => Event::Remainder(arrival, outbound.sets.remainder(set)),
+    })
+}

@@ -1,0 +1,124 @@
+//! Array maps mapped into this process, so that a write is a store and not a system call.
+
+#![allow(unsafe_code)]
+
+use std::{
+    ffi::c_void,
+    marker::PhantomData,
+    num::NonZeroUsize,
+    ptr::NonNull,
+    sync::atomic::{AtomicU32, AtomicU64, Ordering},
+};
+
+use anyhow::{Context, Result, bail};
+use aya::maps::Map;
+use bytemuck::Pod;
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+
+/// The kernel reads and writes the same memory, so every access is an atomic one of a word. A
+/// place out of range reads as zeros and takes no write.
+pub struct Shared<T> {
+    memory: NonNull<c_void>,
+    len: u32,
+    values: PhantomData<T>,
+}
+
+impl<T: Pod> Shared<T> {
+    /// The kernel pads each value to 8 bytes.
+    const STRIDE: usize = size_of::<T>().next_multiple_of(8);
+
+    pub fn open(map: Map) -> Result<Self> {
+        let Map::Array(data) = map else { bail!("a map that should be an array is not") };
+        let info = data.info()?;
+        anyhow::ensure!(info.value_size() as usize == size_of::<T>(), "an array map has values of another size");
+        let len = info.max_entries();
+        let bytes = NonZeroUsize::new(len as usize * Self::STRIDE).context("an array map is empty")?;
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the kernel chooses the address, and the mapping keeps the map alive.
+        let memory = unsafe { mmap(None, bytes, access, MapFlags::MAP_SHARED, data.fd(), 0) };
+        Ok(Self { memory: memory.context("cannot map an array")?, len, values: PhantomData })
+    }
+
+    pub fn len(&self) -> u32 {
+        self.len
+    }
+
+    fn place<A>(&self, index: u32, offset: usize) -> Option<*mut A> {
+        let fits = index < self.len && offset + size_of::<A>() <= size_of::<T>() && offset.is_multiple_of(size_of::<A>());
+        fits.then(|| self.memory.as_ptr().wrapping_byte_add(index as usize * Self::STRIDE + offset).cast())
+    }
+
+    fn word(&self, index: u32, offset: usize) -> Option<&AtomicU32> {
+        // SAFETY: `place` has checked the bounds and the alignment, and the mapping outlives `self`.
+        self.place(index, offset).map(|place| unsafe { AtomicU32::from_ptr(place) })
+    }
+
+    fn wide_word(&self, index: u32, offset: usize) -> Option<&AtomicU64> {
+        // SAFETY: as for `word`. Only this thread touches the memory, so sizes never race.
+        self.place(index, offset).map(|place| unsafe { AtomicU64::from_ptr(place) })
+    }
+
+    /// Each aligned field of up to 8 bytes is read whole.
+    pub fn read(&self, index: u32) -> T {
+        let mut value = T::zeroed();
+        for (n, bytes) in bytemuck::bytes_of_mut(&mut value).chunks_mut(8).enumerate() {
+            if let Some(word) = self.wide_word(index, n * 8) {
+                bytes.copy_from_slice(&word.load(Ordering::Acquire).to_ne_bytes());
+            } else if let Some(word) = self.word(index, n * 8) {
+                bytes.copy_from_slice(&word.load(Ordering::Acquire).to_ne_bytes());
+            }
+        }
+        value
+    }
+
+    pub fn write(&self, index: u32, value: T) {
+        for (n, bytes) in bytemuck::bytes_of(&value).as_chunks::<4>().0.iter().enumerate() {
+            self.store(index, n * 4, u32::from_ne_bytes(*bytes));
+        }
+    }
+
+    /// All earlier writes are visible before this one.
+    pub fn store(&self, index: u32, offset: usize, value: u32) {
+        if let Some(word) = self.word(index, offset) {
+            word.store(value, Ordering::Release);
+        }
+    }
+
+    pub fn store_wide(&self, index: u32, offset: usize, value: u64) {
+        if let Some(word) = self.wide_word(index, offset) {
+            word.store(value, Ordering::Release);
+        }
+    }
+}
+
+impl<T> Drop for Shared<T> {
+    fn drop(&mut self) {
+        let bytes = self.len as usize * size_of::<T>().next_multiple_of(8);
+        // SAFETY: this is the mapping that `open` made, and no reference into it outlives `self`.
+        let _ = unsafe { munmap(self.memory, bytes) };
+    }
+}
+
+/// Lets aya copy one of our plain structs to and from the kernel.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Plain<T>(pub T);
+
+// SAFETY: `bytemuck::Pod` promises what aya needs: no padding, and no invalid bit pattern.
+unsafe impl<T: Pod> aya::Pod for Plain<T> {}
+
+/// Empties a slot of a devmap. It succeeds if the slot was empty.
+pub fn delete_element(map: &impl std::os::fd::AsRawFd, key: u32) -> std::io::Result<()> {
+    const BPF_MAP_DELETE_ELEM: libc::c_long = 3;
+    /// The start of `union bpf_attr`, as this command reads it.
+    #[repr(C)]
+    struct Attributes {
+        map_fd: u32,
+        padding: u32,
+        key: u64,
+    }
+    let attributes = Attributes { map_fd: map.as_raw_fd() as u32, padding: 0, key: (&raw const key).expose_provenance() as u64 };
+    // SAFETY: the attributes, and the key that they point to, outlive the call.
+    let result = unsafe { libc::syscall(libc::SYS_bpf, BPF_MAP_DELETE_ELEM, &raw const attributes, size_of::<Attributes>()) };
+    if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+}
