@@ -157,6 +157,10 @@ impl Server {
         if self.config.geo_form != Default::default() {
             registration.record.set_geo_form(self.config.geo_form);
         }
+        // The server echoes what the wire can hold, such as a large radius in whole kilometres.
+        if let Ok(Ok(sent)) = (registration.record.encode()).map(|bytes| Record::decode(&bytes)) {
+            registration.record = sent;
+        }
         if self
             .slots
             .get(eid)

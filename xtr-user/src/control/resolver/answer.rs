@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, time::Instant};
 
 use super::{
-    Attempt, IGNORED_LIMIT, Outcome, Output, PLAIN_FOR, Peer, Resolver,
+    Attempt, IGNORED_LIMIT, Outcome, Output, PLAIN_FOR, Peer, Resolver, SPACING,
     subscription::{NEAREST, RACE},
 };
 use crate::wire::{
@@ -194,15 +194,20 @@ impl Resolver {
         }
 
         let changed = self.subscriptions.differs(&asked, &records);
-        if let Some(nonce) = confirmed {
+        let mut news = Vec::new();
+        if confirmed.is_some() {
             self.counters.subscriptions_confirmed += 1;
-            let renew_at = now + self.settings.resubscribe.max(super::SPACING);
-            self.subscriptions
-                .insert(&asked, scope, attempt, nonce, renew_at);
-        } else if ignored && !self.subscriptions.contains(&asked) {
-            // Perhaps it was only lost.
-            self.subscriptions
-                .insert(&asked, scope, attempt, 0, now + super::SPACING);
+            let renew_at = now + self.settings.resubscribe.max(SPACING);
+            (self.subscriptions).insert(&asked, scope, attempt, confirmed, renew_at);
+            news = self.subscriptions.reconcile(now, &asked, &records);
+        } else if lookup.renewal {
+            self.subscriptions.give_up(&asked);
+        } else if (ignored || attempt.subscription_key.is_some())
+            && !self.subscriptions.contains(&asked)
+        {
+            // It may have been lost, or have come before our first register told the server our
+            // key, or have had a nonce below that of our last run.
+            (self.subscriptions).insert(&asked, scope, attempt, None, now + SPACING);
         }
         if !lookup.renewal || changed {
             self.subscriptions.given_out(now, &asked, &records);
@@ -215,7 +220,10 @@ impl Resolver {
                 subscribed: confirmed.is_some(),
             });
         } else if changed {
-            out.outcomes.push(Outcome::Published { records });
+            news.splice(..0, records);
+        }
+        if !news.is_empty() {
+            out.outcomes.push(Outcome::Published { records: news });
         }
     }
 }

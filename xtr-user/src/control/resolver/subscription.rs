@@ -18,13 +18,13 @@ use super::{
 use crate::{
     control::schedule::Deadlines,
     wire::{
-        Address, Eid, IpEid, MapNotify, NegativeAction, Record,
+        Address, Eid, IpEid, MapNotify, NegativeAction, Record, Ttl,
         auth::{self, Key},
     },
 };
 
 /// How far above a request's nonce a publication that overtakes the confirmation may be, and so
-/// how far the next request leaps. Servers that share a store count in microseconds, not by one.
+/// how far the next request leaps. Servers that share a store count in milliseconds, not by one.
 pub(super) const RACE: u64 = 1 << 24;
 /// How far above it any publication may be.
 const WINDOW: u64 = 1 << 40;
@@ -33,6 +33,8 @@ pub(super) const NEAREST: usize = 256;
 /// Renewals sent at once, and the time before the next of them.
 const RENEWAL_BURST: usize = 64;
 const RENEWAL_GAP: Duration = Duration::from_millis(10);
+/// Prefixes of one subscription that are followed when its scope changes. Others last their TTL.
+const MAX_GIVEN: usize = 4096;
 /// Sorts before every other.
 const LEAST: Eid = Eid {
     address: Address::None,
@@ -51,6 +53,8 @@ struct Subscription {
     digest: u64,
     /// When the caller will have dropped those records.
     wanted_until: Option<Instant>,
+    /// The IP prefixes with locators that the caller holds through this subscription.
+    given: BTreeSet<Eid>,
 }
 
 impl Subscription {
@@ -92,36 +96,79 @@ impl Subscriptions {
         self.by_asked.contains_key(asked)
     }
 
+    /// `confirmed` is the nonce of the Map-Notify that answered `attempt`, if one did.
     pub fn insert(
         &mut self,
         asked: &Eid,
         scope: Eid,
         attempt: &Attempt,
-        last_nonce: u64,
+        confirmed: Option<u64>,
         renew_at: Instant,
     ) {
-        // A server keeps one subscription for each prefix, whichever host in it was asked for.
+        // One subscription serves a prefix, whichever host in it was asked for.
         let siblings = self.made_for(&scope).filter(|_| asked.location().is_none());
-        let siblings: Vec<_> = siblings.filter(|other| *other != asked).cloned().collect();
-        let inherited = siblings
-            .iter()
-            .filter_map(|other| self.remove(other)?.wanted_until)
-            .max();
-        let old = self.remove(asked);
-        let first_nonce = attempt.nonce.min(last_nonce);
-        self.by_scope.insert((scope.clone(), asked.clone()));
-        self.by_nonce.insert((first_nonce, asked.clone()));
-        self.renewals.set(asked.clone(), renew_at);
-        let subscription = Subscription {
+        let replaced: Vec<_> = siblings.chain([asked]).cloned().collect();
+        let mut new = Subscription {
             scope,
             resolver: attempt.resolver,
-            key: attempt.subscription_key.clone(),
-            first_nonce,
-            last_nonce,
-            digest: old.as_ref().map_or(0, |old| old.digest),
-            wanted_until: old.and_then(|old| old.wanted_until).max(inherited),
+            key: confirmed.and(attempt.subscription_key.clone()),
+            first_nonce: confirmed.map_or(0, |nonce| nonce.min(attempt.nonce)),
+            last_nonce: confirmed.unwrap_or(0),
+            digest: self.by_asked.get(asked).map_or(0, |old| old.digest),
+            wanted_until: None,
+            given: BTreeSet::new(),
         };
-        self.by_asked.insert(asked.clone(), subscription);
+        for old in replaced.iter().filter_map(|other| self.remove(other)) {
+            new.wanted_until = new.wanted_until.max(old.wanted_until);
+            new.given.extend(old.given);
+        }
+        self.add(asked, new, renew_at);
+    }
+
+    fn add(&mut self, asked: &Eid, new: Subscription, renew_at: Instant) {
+        self.by_scope.insert((new.scope.clone(), asked.clone()));
+        self.by_nonce.insert((new.first_nonce, asked.clone()));
+        self.renewals.set(asked.clone(), renew_at);
+        self.by_asked.insert(asked.clone(), new);
+    }
+
+    /// Accounts for the prefixes that the caller holds and that a confirmation with `records` no
+    /// longer names. One that would have been the best match is gone, and its withdrawal is
+    /// returned. The others may now be outside the scope, so each gets a subscription of its own.
+    pub fn reconcile(&mut self, now: Instant, asked: &Eid, records: &[Record]) -> Vec<Record> {
+        let Some(known) = self.by_asked.get_mut(asked) else {
+            return Vec::new();
+        };
+        let unnamed = |eid: &Eid| records.iter().all(|record| record.eid != *eid);
+        let (gone, adrift): (Vec<_>, Vec<_>) = (known.given.extract_if(.., unnamed))
+            .partition(|eid| eid.covers(asked) && known.scope.covers(eid));
+        let (resolver, wanted_until) = (known.resolver, known.wanted_until);
+        for eid in adrift {
+            let followed = self.made_for(&eid).any(|other| self.contains(other));
+            if followed || self.by_asked.len() >= MAX_SUBSCRIPTIONS {
+                continue;
+            }
+            let own = Subscription {
+                scope: eid.clone(),
+                resolver,
+                key: None,
+                first_nonce: 0,
+                last_nonce: 0,
+                digest: 0,
+                wanted_until,
+                given: [eid.clone()].into(),
+            };
+            self.add(&eid, own, now);
+        }
+        let withdrawal = |eid| Record::new(eid, Ttl::WITHDRAWN, Vec::new());
+        gone.into_iter().map(withdrawal).collect()
+    }
+
+    /// Ends a subscription that its second request, too, has left unconfirmed.
+    pub fn give_up(&mut self, asked: &Eid) {
+        if (self.by_asked.get(asked)).is_some_and(|known| known.key.is_none()) {
+            self.remove(asked);
+        }
     }
 
     /// The questions that were `eid` itself, or were answered with it.
@@ -153,6 +200,13 @@ impl Subscriptions {
                 .max();
             subscription.wanted_until = subscription.wanted_until.max(until);
             subscription.digest = digest(records);
+            for record in records.iter().filter(|record| record.eid.ip().is_some()) {
+                if record.is_negative() || record.ttl.is_zero() {
+                    subscription.given.remove(&record.eid);
+                } else if subscription.given.len() < MAX_GIVEN {
+                    subscription.given.insert(record.eid.clone());
+                }
+            }
         }
     }
 
