@@ -2,8 +2,8 @@
 
 mod isis;
 pub mod log;
-mod position;
 pub mod map_server;
+mod position;
 pub mod role;
 pub mod roles;
 pub mod socket;

@@ -36,7 +36,10 @@ pub enum Body {
     /// The answer to a claim; `None` from an RSU that has not heard the EID.
     Yield(Option<Mark>),
     /// RSU to RSU: this EID, which listens to a channel, may come to you.
-    Join { source: Option<IpAddr>, group: IpAddr },
+    Join {
+        source: Option<IpAddr>,
+        group: IpAddr,
+    },
 }
 
 /// How far an RSU's deliveries are known to have reached a station.
@@ -67,7 +70,9 @@ fn read_ip(r: &mut Reader) -> Decoded<Option<IpAddr>> {
 }
 
 fn microseconds(duration: Duration) -> [u8; 4] {
-    u32::try_from(duration.as_micros()).unwrap_or(u32::MAX).to_be_bytes()
+    u32::try_from(duration.as_micros())
+        .unwrap_or(u32::MAX)
+        .to_be_bytes()
 }
 
 impl Handover {
@@ -86,10 +91,21 @@ impl Handover {
         body.extend(self.instance.to_be_bytes());
         write_ip(Some(self.eid), &mut body);
         match self.body {
-            Body::Yield(Some(Mark { serving, silence, delivered })) => {
+            Body::Yield(Some(Mark {
+                serving,
+                silence,
+                delivered,
+            })) => {
                 let (digest, lead) = delivered.unwrap_or_default();
                 body.extend([u8::from(serving), u8::from(delivered.is_some())]);
-                body.extend([microseconds(silence), digest.to_be_bytes(), microseconds(lead)].as_flattened());
+                body.extend(
+                    [
+                        microseconds(silence),
+                        digest.to_be_bytes(),
+                        microseconds(lead),
+                    ]
+                    .as_flattened(),
+                );
             }
             Body::Join { source, group } => {
                 write_ip(source, &mut body);
@@ -97,14 +113,21 @@ impl Handover {
             }
             _ => {}
         }
-        Message::Extension { sub_type: SUB_TYPE, body }
+        Message::Extension {
+            sub_type: SUB_TYPE,
+            body,
+        }
     }
 
     /// Reads the body of an extension message. `None` if it is cut short or of an unknown kind.
     pub fn decode(body: &[u8]) -> Option<Self> {
         let r = &mut Reader(body);
         let [kind, _] = r.array("kind").ok()?;
-        let (nonce, instance, eid) = (r.u64("nonce").ok()?, r.u32("instance").ok()?, read_ip(r).ok()??);
+        let (nonce, instance, eid) = (
+            r.u64("nonce").ok()?,
+            r.u32("instance").ok()?,
+            read_ip(r).ok()??,
+        );
         let body = match kind {
             1 => Body::Report,
             2 => Body::ReportAck,
@@ -113,17 +136,30 @@ impl Handover {
             5 => Body::Yield(None),
             6 => {
                 let [serving, has_digest] = r.array("flags").ok()?;
-                let [silence, digest, lead] = [r.u32("silence").ok()?, r.u32("digest").ok()?, r.u32("lead").ok()?];
+                let [silence, digest, lead] = [
+                    r.u32("silence").ok()?,
+                    r.u32("digest").ok()?,
+                    r.u32("lead").ok()?,
+                ];
                 Body::Yield(Some(Mark {
                     serving: serving != 0,
                     silence: Duration::from_micros(silence.into()),
-                    delivered: (has_digest != 0).then(|| (digest, Duration::from_micros(lead.into()))),
+                    delivered: (has_digest != 0)
+                        .then(|| (digest, Duration::from_micros(lead.into()))),
                 }))
             }
-            7 => Body::Join { source: read_ip(r).ok()?, group: read_ip(r).ok()?? },
+            7 => Body::Join {
+                source: read_ip(r).ok()?,
+                group: read_ip(r).ok()??,
+            },
             _ => return None,
         };
-        Some(Self { nonce, instance, eid, body })
+        Some(Self {
+            nonce,
+            instance,
+            eid,
+            body,
+        })
     }
 }
 
@@ -138,11 +174,33 @@ mod tests {
             silence: Duration::from_millis(80),
             delivered: Some((0xdead_beef, Duration::from_micros(300))),
         };
-        let join = Body::Join { source: None, group: "ff3e::1".parse().unwrap() };
-        for body in [Body::Report, Body::ReportAck, Body::Locate, Body::Claim, Body::Yield(None), Body::Yield(Some(mark)), join] {
-            let sent = Handover { nonce: 9, instance: 7, eid: "10.200.0.7".parse().unwrap(), body };
+        let join = Body::Join {
+            source: None,
+            group: "ff3e::1".parse().unwrap(),
+        };
+        for body in [
+            Body::Report,
+            Body::ReportAck,
+            Body::Locate,
+            Body::Claim,
+            Body::Yield(None),
+            Body::Yield(Some(mark)),
+            join,
+        ] {
+            let sent = Handover {
+                nonce: 9,
+                instance: 7,
+                eid: "10.200.0.7".parse().unwrap(),
+                body,
+            };
             let bytes = sent.to_message().encode().unwrap();
-            let Ok(Message::Extension { sub_type: SUB_TYPE, body }) = Message::decode(&bytes) else { panic!() };
+            let Ok(Message::Extension {
+                sub_type: SUB_TYPE,
+                body,
+            }) = Message::decode(&bytes)
+            else {
+                panic!()
+            };
             assert_eq!(Handover::decode(&body), Some(sent));
             assert!((0..body.len()).all(|len| Handover::decode(&body[..len]).is_none()));
         }

@@ -1,4 +1,4 @@
-//! Every outcome of a message. docs/map-server.md says what each means.
+//! Every outcome of a message. docs/mapping-system.md says what each means.
 
 macro_rules! counters {
     ($($name:ident,)*) => {

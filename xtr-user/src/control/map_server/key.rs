@@ -75,7 +75,11 @@ impl From<&Eid> for Key {
         if let Some(prefix) = plain(instance, address, eid.mask_len) {
             return Self::Prefix(prefix);
         }
-        let eid = eid.canonical();
+        // As a key, a position stands alone (draft-ietf-lisp-geo-08 §5): the spatial index holds each once.
+        let eid = match eid.location() {
+            Some(location) => Eid::from(Address::from(location).in_instance(instance)).canonical(),
+            None => eid.canonical(),
+        };
         let (instance, address) = eid.address.split_instance();
         Self::Rich(Arc::new(Rich {
             anchor: anchor(instance, address, eid.mask_len)
@@ -154,6 +158,14 @@ impl Key {
 
     pub fn is_name(&self) -> bool {
         matches!(self.address(), Some(Address::Name(_)))
+    }
+
+    /// RFC 8060 §4.1.
+    pub fn is_instance_range(&self) -> bool {
+        matches!(self, Self::Rich(rich) if matches!(
+            rich.eid.address.lcaf(),
+            Some(Lcaf::Instance { mask_len: 1.., address: Address::None, .. })
+        ))
     }
 
     pub fn is_multicast(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::{
     MapServer,
-    index::MAX_COMPARED,
+    index::{MAX_COMPARED, Slot},
     key::Key,
     mapping::Mapping,
     merge::Reader,
@@ -54,8 +54,34 @@ impl MapServer {
                 around.find_map(|held| self.visible(held, reader))
             })
         });
-        // Any address of an AFI list finds the EID (RFC 8060 §4.10.1).
-        found.or_else(|| (asked.members().iter()).find_map(|member| self.best(member, reader)))
+        if found.as_ref().is_some_and(|found| found.key == asked) {
+            return found;
+        }
+        // Any address of an AFI list finds the EID, whichever side has the list (RFC 8060 §4.10.1).
+        (self.list_with(asked, reader).or(found))
+            .or_else(|| (asked.members().iter()).find_map(|member| self.best(member, reader)))
+            .or_else(|| self.range_around(asked, reader))
+    }
+
+    fn list_with(&self, item: &Key, reader: Reader) -> Option<Match<'_>> {
+        let lists = (self.table.listed).range((item.clone(), 0)..=(item.clone(), Slot::MAX));
+        (lists.take(MAX_COMPARED))
+            .find_map(|&(_, slot)| self.visible(self.table.mappings.at(slot)?, reader))
+    }
+
+    /// The narrowest range of instances that holds `asked`.
+    fn range_around(&self, asked: &Key, reader: Reader) -> Option<Match<'_>> {
+        let ranges = self.table.instance_ranges.iter().take(MAX_COMPARED);
+        (ranges.filter_map(|&slot| self.table.mappings.at(slot)))
+            .filter(|(range, _)| range.covers(asked))
+            .filter_map(|held| self.visible(held, reader))
+            .reduce(|best, next| {
+                if best.key.covers(next.key) {
+                    next
+                } else {
+                    best
+                }
+            })
     }
 
     pub(super) fn answer(&self, asked: &Key, reader: Reader) -> Answer<'_> {
@@ -129,6 +155,7 @@ impl MapServer {
         let whole = match best.key {
             Key::Prefix(prefix) if prefix.is_host() => true,
             Key::Prefix(prefix) => self.fill(records, mappings.prefixes_inside(*prefix), reader),
+            key if key.is_instance_range() => false,
             key if key.is_narrow() => true,
             key => self.fill(records, mappings.inside(key, MAX_COMPARED), reader),
         };
@@ -158,7 +185,9 @@ impl MapServer {
             _ => NegativeAction::Drop,
         };
         let Key::Prefix(prefix) = *asked else {
-            return records.push(Record::negative(asked.eid(), ttl, action));
+            let mut record = Record::negative(asked.eid(), ttl, action);
+            record.set_geo_form(self.geo_form(reader));
+            return records.push(record);
         };
         let mappings = &self.table.mappings;
         let gaps = [self.sites.gap(prefix), mappings.gap(prefix)];

@@ -205,6 +205,9 @@ pub struct Table {
     pub riders: BTreeSet<Prefix>,
     /// The mappings whose order may depend on positions.
     pub merged_lists: BTreeSet<Key>,
+    /// The AFI lists, under each of their items.
+    pub listed: BTreeSet<(Key, Slot)>,
+    pub instance_ranges: BTreeSet<Slot>,
     timers: BTreeSet<(Millis, Slot)>,
 }
 
@@ -233,6 +236,18 @@ impl Table {
             match !gone && mapping.is_rider() {
                 true => self.riders.insert(*prefix),
                 false => self.riders.remove(prefix),
+            };
+        }
+        for member in key.members() {
+            match gone {
+                true => self.listed.remove(&(member, slot)),
+                false => self.listed.insert((member, slot)),
+            };
+        }
+        if key.is_instance_range() {
+            match gone {
+                true => self.instance_ranges.remove(&slot),
+                false => self.instance_ranges.insert(slot),
             };
         }
         if let Some(location) = key.location() {

@@ -190,13 +190,17 @@ impl MapServer {
             record.action = first.action;
         }
         if positions {
-            let old = &self.settings.type5_geo_for;
-            record.set_geo_form(match reader {
-                Reader::At(address) if Network::any_holds(old, address) => GeoForm::Type5,
-                _ => GeoForm::Type17,
-            });
+            record.set_geo_form(self.geo_form(reader));
         }
         Some(record)
+    }
+
+    pub(super) fn geo_form(&self, reader: Reader) -> GeoForm {
+        let old = &self.settings.type5_geo_for;
+        match reader {
+            Reader::At(address) if Network::any_holds(old, address) => GeoForm::Type5,
+            _ => GeoForm::Type17,
+        }
     }
 
     /// By level (draft-ietf-lisp-predictive-rlocs §4.1), then along the line, or else by address.

@@ -20,6 +20,8 @@ mod request;
 mod rows;
 mod sites;
 mod subscribe;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::BTreeMap,

@@ -279,7 +279,11 @@ impl MapServer {
         let via = subscription.map_or(to.ip(), |held| held.via);
         let records = match (&subject.topic, subscription) {
             (Some(topic), _) => {
-                let withdrawn = || Record::new(topic.eid(), Ttl::WITHDRAWN, Vec::new());
+                let withdrawn = || {
+                    let mut record = Record::new(topic.eid(), Ttl::WITHDRAWN, Vec::new());
+                    record.set_geo_form(self.geo_form(Reader::At(to.ip())));
+                    record
+                };
                 vec![self.news(&subject, attempt).unwrap_or_else(withdrawn)]
             }
             (None, Some(held)) => self.answer(&held.asked, Reader::At(to.ip())).records,

@@ -290,6 +290,7 @@ impl MapServer {
     /// `fresh` is whether its nonce shows that the message is the registrant's latest.
     fn put(&mut self, key: &Key, mut part: Part, fresh: bool) -> Result<Ticket, Rejection> {
         let place = part.place();
+        let lasting = self.lifetime(&part) > millis(self.settings.registration_lifetime);
         let mut mapping = self.table.mappings.get_mut(key);
         let siblings = mapping.as_ref().map_or(0, |mapping| mapping.parts.len());
         let held = mapping.as_mut().and_then(|mapping| mapping.part_mut(place));
@@ -302,7 +303,7 @@ impl MapServer {
                     && (held.address(), held.signing) == (part.address(), part.signing);
                 part.ticket = held.ticket;
                 *held = part;
-                if !unchanged || self.journal.is_shared() {
+                if !unchanged || lasting || self.journal.is_shared() {
                     self.journal
                         .soon(RowId::Part(key.clone(), place), held.stamp);
                 }
@@ -320,7 +321,7 @@ impl MapServer {
             if !same_site && held.content.locators != part.content.locators {
                 moved_from = Some(held.clone());
             }
-            if held.content.is_only_position() && part.content.is_only_position() {
+            if !lasting && held.content.is_only_position() && part.content.is_only_position() {
                 drifting = Some(held.ticket);
             }
         } else if siblings >= MAX_PARTS {
@@ -332,7 +333,7 @@ impl MapServer {
             return Err(Rejection::Backlog);
         }
         let row = RowId::Part(key.clone(), place);
-        // A position is stale within seconds: that there is one must be durable, not which.
+        // A position that is kept alive is soon stale: that there is one must be durable, not which.
         part.ticket = match drifting {
             Some(ticket) => {
                 self.journal.soon(row, part.stamp);

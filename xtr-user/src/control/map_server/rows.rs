@@ -17,6 +17,7 @@ use super::{
     journal::{RowId, Ticket},
     key::Key,
     mapping::{Flags, Part, Place, Signing},
+    millis,
     replay::LastRegister,
     sites::Fingerprint,
     subscribe::{MAX_EXCLUDED, MAX_RLOCS, Subscription, SubscriptionId},
@@ -314,8 +315,12 @@ impl MapServer {
         if part.place() != place {
             bail!("a row is filed under another registrant");
         }
-        // Refreshes are not all stored, so its router gets a whole lifetime to send the next.
-        part.expires = self.now + self.lifetime(&part);
+        // Only the refreshes of a registration that outlasts the usual lifetime are all stored.
+        // Any router gets that usual time to send its next.
+        let lifetime = self.lifetime(&part);
+        let left = lifetime.saturating_sub(self.stamp().saturating_sub(stamp) / 1000);
+        let usual = millis(self.settings.registration_lifetime);
+        part.expires = self.now + left.max(lifetime.min(usual));
         self.change(&key, false, |table| table.set(&key, place, Some(part)));
         Ok(())
     }

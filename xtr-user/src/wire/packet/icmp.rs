@@ -36,7 +36,8 @@ impl Error {
             (V6, Some(&kind)) if !v4 => kind < 128,
             _ => false,
         };
-        let to_group = header.destination.is_multicast() && (v4 || !matches!(self, Self::TooBig(_)));
+        let to_group =
+            header.destination.is_multicast() && (v4 || !matches!(self, Self::TooBig(_)));
         let no_sender = header.source.is_multicast() || header.source.is_unspecified();
         if is_error || to_group || no_sender || header.fragment_offset != 0 {
             return None;

@@ -12,7 +12,16 @@ fn ethernet(to: Mac, from: Mac, ether_type: u16, payload: &[u8]) -> Vec<u8> {
 }
 
 pub fn frame(to: Mac, from: Mac, packet: &Packet) -> Vec<u8> {
-    ethernet(to, from, if packet.source.is_ipv4() { 0x0800 } else { 0x86dd }, packet.bytes())
+    ethernet(
+        to,
+        from,
+        if packet.source.is_ipv4() {
+            0x0800
+        } else {
+            0x86dd
+        },
+        packet.bytes(),
+    )
 }
 
 /// RFC 1112 §6.4 and RFC 2464 §7.
@@ -31,25 +40,73 @@ pub fn group_mac(group: IpAddr) -> Mac {
 
 /// The address that an interface may always use on its link (RFC 4291 appendix A).
 pub fn link_local(Mac([a, b, c, d, e, f]): Mac) -> Ipv6Addr {
-    [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
+    [
+        0xfe,
+        0x80,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        a ^ 2,
+        b,
+        c,
+        0xff,
+        0xfe,
+        d,
+        e,
+        f,
+    ]
+    .into()
 }
 
 /// An ARP request (RFC 826) or a neighbour solicitation (RFC 4861 §4.3) for `target`, sent to
 /// everyone unless its MAC is known. An IPv4 interface with no address sends a probe (RFC 5227).
-pub fn solicitation(from: Mac, source: Option<Ipv4Addr>, target: IpAddr, known: Option<Mac>) -> Option<Vec<u8>> {
+pub fn solicitation(
+    from: Mac,
+    source: Option<Ipv4Addr>,
+    target: IpAddr,
+    known: Option<Mac>,
+) -> Option<Vec<u8>> {
     match target {
         IpAddr::V4(target) => {
             let source = source.unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
-            let request = [&[0, 1, 8, 0, 6, 4, 0, 1][..], &from.0, &source, &[0; 6], &target.octets()];
-            Some(ethernet(known.unwrap_or(BROADCAST), from, 0x0806, &request.concat()))
+            let request = [
+                &[0, 1, 8, 0, 6, 4, 0, 1][..],
+                &from.0,
+                &source,
+                &[0; 6],
+                &target.octets(),
+            ];
+            Some(ethernet(
+                known.unwrap_or(BROADCAST),
+                from,
+                0x0806,
+                &request.concat(),
+            ))
         }
         IpAddr::V6(target) => {
-            let solicited_node = Ipv6Addr::from(0xff02 << 112 | 0x01ff << 24 | u128::from(target) & 0xff_ffff);
-            let destination = IpAddr::from(if known.is_some() { target } else { solicited_node });
-            let body = [&[135, 0, 0, 0, 0, 0, 0, 0][..], &target.octets(), &[1, 1], &from.0];
+            let solicited_node =
+                Ipv6Addr::from(0xff02 << 112 | 0x01ff << 24 | u128::from(target) & 0xff_ffff);
+            let destination = IpAddr::from(if known.is_some() {
+                target
+            } else {
+                solicited_node
+            });
+            let body = [
+                &[135, 0, 0, 0, 0, 0, 0, 0][..],
+                &target.octets(),
+                &[1, 1],
+                &from.0,
+            ];
             let mut packet = icmp::message(link_local(from).into(), destination, body.concat())?;
             packet.rewrite(255, 0);
-            Some(frame(known.unwrap_or_else(|| group_mac(destination)), from, &packet))
+            Some(frame(
+                known.unwrap_or_else(|| group_mac(destination)),
+                from,
+                &packet,
+            ))
         }
     }
 }

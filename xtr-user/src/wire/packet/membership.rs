@@ -25,11 +25,23 @@ pub fn read(packet: &Packet) -> Option<Vec<(IpAddr, Change)>> {
         (packet.payload(), checksum(&[packet.payload()]))
     } else {
         let [next, words] = array(packet.payload(), 0)?;
-        let message = packet.payload().get(8 + usize::from(words) * 8..).filter(|_| next == icmp::V6)?;
-        (message, transport_checksum(packet.source, packet.destination, icmp::V6, message))
+        let message = packet
+            .payload()
+            .get(8 + usize::from(words) * 8..)
+            .filter(|_| next == icmp::V6)?;
+        (
+            message,
+            transport_checksum(packet.source, packet.destination, icmp::V6, message),
+        )
     };
     let size = if v4 { 4 } else { 16 };
-    let address = |at| if v4 { array::<4>(message, at).map(IpAddr::from) } else { array::<16>(message, at).map(IpAddr::from) };
+    let address = |at| {
+        if v4 {
+            array::<4>(message, at).map(IpAddr::from)
+        } else {
+            array::<16>(message, at).map(IpAddr::from)
+        }
+    };
     let lone = |change| Some(vec![(address(if v4 { 4 } else { 8 })?, change)]);
     match (v4, *message.first()?) {
         _ if sum != [0; 2] => None,
@@ -41,7 +53,9 @@ pub fn read(packet: &Packet) -> Option<Vec<(IpAddr, Change)>> {
                 let [kind, auxiliary] = array(message, at)?;
                 let count = usize::from(be16(message, at + 2)?);
                 let group = address(at + 4)?;
-                let sources = (1..=count).map(|n| address(at + 4 + n * size)).collect::<Option<_>>()?;
+                let sources = (1..=count)
+                    .map(|n| address(at + 4 + n * size))
+                    .collect::<Option<_>>()?;
                 at += 4 + (1 + count) * size + usize::from(auxiliary) * 4;
                 // RFC 3376 §4.2.12.
                 changes.push(match kind {
@@ -60,7 +74,10 @@ pub fn read(packet: &Packet) -> Option<Vec<(IpAddr, Change)>> {
 
 /// General queries for IGMPv3 and MLDv2, as frames, to be answered within a second.
 pub fn queries(from: Mac, source: Option<Ipv4Addr>, interval_s: u8) -> Vec<Vec<u8>> {
-    let packets = [igmp_query(source.unwrap_or(Ipv4Addr::UNSPECIFIED), interval_s), mld_query(from, interval_s)];
+    let packets = [
+        igmp_query(source.unwrap_or(Ipv4Addr::UNSPECIFIED), interval_s),
+        mld_query(from, interval_s),
+    ];
     let frames = packets.into_iter().flatten().map(|mut packet| {
         packet.rewrite(1, 0xc0);
         link::frame(link::group_mac(packet.destination), from, &packet)
@@ -74,16 +91,36 @@ fn igmp_query(source: Ipv4Addr, interval_s: u8) -> Option<Packet> {
     put(&mut query, 2, &sum);
     let router_alert = [0x94, 4, 0, 0];
     let all_hosts = Ipv4Addr::new(224, 0, 0, 1);
-    let mut bytes = Packet::new(source.into(), all_hosts.into(), IGMP, &[&router_alert[..], &query].concat())?.bytes;
+    let mut bytes = Packet::new(
+        source.into(),
+        all_hosts.into(),
+        IGMP,
+        &[&router_alert[..], &query].concat(),
+    )?
+    .bytes;
     put(&mut bytes, 0, &[0x46]);
     seal(&mut bytes, 24);
     Packet::parse(&bytes)
 }
 
 fn mld_query(from: Mac, interval_s: u8) -> Option<Packet> {
-    let (source, all_nodes) = (link::link_local(from).into(), Ipv6Addr::from(0xff02 << 112 | 1).into());
-    let query = [&[130, 0, 0, 0][..], &1000_u16.to_be_bytes(), &[0; 18], &[2, interval_s, 0, 0]].concat();
+    let (source, all_nodes) = (
+        link::link_local(from).into(),
+        Ipv6Addr::from(0xff02 << 112 | 1).into(),
+    );
+    let query = [
+        &[130, 0, 0, 0][..],
+        &1000_u16.to_be_bytes(),
+        &[0; 18],
+        &[2, interval_s, 0, 0],
+    ]
+    .concat();
     let query = icmp::message(source, all_nodes, query)?;
     let router_alert = [icmp::V6, 0, 5, 2, 0, 0, 1, 0];
-    Packet::new(source, all_nodes, HOP_BY_HOP, &[&router_alert, query.payload()].concat())
+    Packet::new(
+        source,
+        all_nodes,
+        HOP_BY_HOP,
+        &[&router_alert, query.payload()].concat(),
+    )
 }

@@ -56,7 +56,9 @@ fn octets(address: IpAddr) -> Vec<u8> {
 /// The Internet checksum (RFC 1071) of parts of which all but the last have even lengths.
 pub fn checksum(parts: &[&[u8]]) -> [u8; 2] {
     let words = parts.iter().flat_map(|part| part.chunks(2));
-    let mut sum: u64 = words.map(|word| u64::from(word[0]) << 8 | u64::from(*word.get(1).unwrap_or(&0))).sum();
+    let mut sum: u64 = words
+        .map(|word| u64::from(word[0]) << 8 | u64::from(*word.get(1).unwrap_or(&0)))
+        .sum();
     while sum > 0xffff {
         sum = (sum & 0xffff) + (sum >> 16);
     }
@@ -64,9 +66,20 @@ pub fn checksum(parts: &[&[u8]]) -> [u8; 2] {
 }
 
 /// The checksum of a transport message whose own checksum field is zero.
-pub fn transport_checksum(source: IpAddr, destination: IpAddr, protocol: u8, message: &[u8]) -> [u8; 2] {
+pub fn transport_checksum(
+    source: IpAddr,
+    destination: IpAddr,
+    protocol: u8,
+    message: &[u8],
+) -> [u8; 2] {
     let len = (message.len() as u32).to_be_bytes();
-    checksum(&[&octets(source), &octets(destination), &[0, protocol], &len, message])
+    checksum(&[
+        &octets(source),
+        &octets(destination),
+        &[0, protocol],
+        &len,
+        message,
+    ])
 }
 
 /// Recomputes the checksum of an IPv4 header.
@@ -147,8 +160,12 @@ impl Packet {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let header = Header::of_excerpt(bytes)?;
         let bytes = bytes.get(..header.len)?;
-        let intact = header.source.is_ipv6() || checksum(&[bytes.get(..header.header_len)?]) == [0; 2];
-        intact.then(|| Self { header, bytes: bytes.into() })
+        let intact =
+            header.source.is_ipv6() || checksum(&[bytes.get(..header.header_len)?]) == [0; 2];
+        intact.then(|| Self {
+            header,
+            bytes: bytes.into(),
+        })
     }
 
     /// An IPv4 packet has DF set. `None` if the families differ or the payload is too long.
@@ -157,7 +174,20 @@ impl Packet {
         match (source, destination) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 let [high, low] = u16::try_from(20 + payload.len()).ok()?.to_be_bytes();
-                bytes.extend([0x45, 0, high, low, 0, 0, 0x40, 0, DEFAULT_TTL, protocol, 0, 0]);
+                bytes.extend([
+                    0x45,
+                    0,
+                    high,
+                    low,
+                    0,
+                    0,
+                    0x40,
+                    0,
+                    DEFAULT_TTL,
+                    protocol,
+                    0,
+                    0,
+                ]);
                 bytes.extend(source.octets());
                 bytes.extend(destination.octets());
                 seal(&mut bytes, 20);
@@ -171,7 +201,10 @@ impl Packet {
             _ => return None,
         }
         bytes.extend(payload);
-        Some(Self { header: Header::of_excerpt(&bytes)?, bytes })
+        Some(Self {
+            header: Header::of_excerpt(&bytes)?,
+            bytes,
+        })
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -206,19 +239,33 @@ impl Packet {
             IpAddr::V4(address) => u32::from_ne_bytes(address.octets()),
             IpAddr::V6(address) => xtr_common::fold(bytemuck::cast(address.octets())),
         };
-        let ports = self.word(self.header_len).filter(|_| self.is_plain() && xtr_common::has_ports(self.protocol));
-        xtr_common::flow_hash(fold(self.source), fold(self.destination), self.protocol, ports.unwrap_or(0))
+        let ports = self
+            .word(self.header_len)
+            .filter(|_| self.is_plain() && xtr_common::has_ports(self.protocol));
+        xtr_common::flow_hash(
+            fold(self.source),
+            fold(self.destination),
+            self.protocol,
+            ports.unwrap_or(0),
+        )
     }
 
     /// The digest that XDP computes for this packet.
     pub fn digest(&self) -> u32 {
         let identity = array(&self.bytes, 4).map_or(0, u16::from_ne_bytes);
-        xtr_common::digest(identity.into(), |index| self.word(self.fixed_len() + index * 4))
+        xtr_common::digest(identity.into(), |index| {
+            self.word(self.fixed_len() + index * 4)
+        })
     }
 
     /// The UDP payload that carries this packet under a LISP header.
     pub fn behind(&self, header: [u32; 2]) -> Vec<u8> {
-        [&header[0].to_be_bytes()[..], &header[1].to_be_bytes(), &self.bytes].concat()
+        [
+            &header[0].to_be_bytes()[..],
+            &header[1].to_be_bytes(),
+            &self.bytes,
+        ]
+        .concat()
     }
 
     /// This packet in a tunnel, as XDP would send it (RFC 9300 §5.1 and §5.2).
@@ -226,9 +273,18 @@ impl Packet {
         let hash = self.flow_hash();
         let len = u16::try_from(self.len + 16).ok()?;
         let udp = [xtr_common::source_port(hash), super::DATA_PORT, len, 0].map(u16::to_be_bytes);
-        let mut outer = Self::new(source, rloc, UDP, &[udp.as_flattened(), &self.behind(header)].concat())?;
+        let mut outer = Self::new(
+            source,
+            rloc,
+            UDP,
+            &[udp.as_flattened(), &self.behind(header)].concat(),
+        )?;
         if rloc.is_ipv6() {
-            put(&mut outer.bytes, 0, &(6 << 28 | hash & 0xf_ffff).to_be_bytes());
+            put(
+                &mut outer.bytes,
+                0,
+                &(6 << 28 | hash & 0xf_ffff).to_be_bytes(),
+            );
         }
         outer.rewrite(self.ttl, self.tos);
         Some(outer)
@@ -238,13 +294,21 @@ impl Packet {
 /// The LISP header at the start of a UDP payload, its instance, and what follows it.
 pub fn split_lisp_header(payload: &[u8]) -> Option<([u32; 2], u32, &[u8])> {
     let header = [array(payload, 0)?, array(payload, 4)?].map(u32::from_be_bytes);
-    let instance = if header[0] & xtr_common::flag::INSTANCE == 0 { 0 } else { header[1] >> 8 };
+    let instance = if header[0] & xtr_common::flag::INSTANCE == 0 {
+        0
+    } else {
+        header[1] >> 8
+    };
     Some((header, instance, payload.get(8..)?))
 }
 
 /// What encapsulation toward an RLOC adds to a packet.
 pub fn overhead(rloc: IpAddr) -> usize {
-    if rloc.is_ipv4() { xtr_common::OVERHEAD_V4 } else { xtr_common::OVERHEAD_V6 }
+    if rloc.is_ipv4() {
+        xtr_common::OVERHEAD_V4
+    } else {
+        xtr_common::OVERHEAD_V6
+    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,10 @@ use super::{Packet, TCP, array, be16, put, seal, transport_checksum};
 /// Cuts an IPv4 packet into fragments of at most `mtu` bytes (RFC 791 §3.2).
 pub fn fragment(packet: &Packet, mtu: usize) -> Option<Vec<Packet>> {
     let room = mtu.checked_sub(packet.header_len)? / 8 * 8;
-    if !packet.may_fragment || room == 0 || packet.fragment_offset + packet.len > usize::from(u16::MAX) {
+    if !packet.may_fragment
+        || room == 0
+        || packet.fragment_offset + packet.len > usize::from(u16::MAX)
+    {
         return None;
     }
     let header = packet.bytes.get(..packet.header_len)?;
@@ -31,7 +34,11 @@ fn without_first_fragment_options(header: &[u8]) -> Vec<u8> {
     let mut header = header.to_vec();
     let mut at = 20;
     while let Some([kind, len]) = array(&header, at).filter(|[kind, _]| *kind != END) {
-        let len = if kind == NOP { 1 } else { usize::from(len).max(2) };
+        let len = if kind == NOP {
+            1
+        } else {
+            usize::from(len).max(2)
+        };
         if kind & 0x80 == 0 {
             put(&mut header, at, &vec![NOP; len]);
         }
@@ -49,14 +56,24 @@ pub fn segment(packet: &Packet, mtu: usize) -> Option<Vec<Packet>> {
     }
     let tcp = packet.header_len;
     let [words, flags] = array(&packet.bytes, tcp + 12)?;
-    let (headers, data) = packet.bytes.split_at_checked(tcp + usize::from(words >> 4).max(5) * 4)?;
+    let (headers, data) = packet
+        .bytes
+        .split_at_checked(tcp + usize::from(words >> 4).max(5) * 4)?;
     let room = mtu.checked_sub(headers.len()).filter(|&room| room > 0)?;
     let sequence = u32::from_be_bytes(array(headers, tcp + 4)?);
     let segments = data.chunks(room).enumerate().map(|(index, piece)| {
         let mut bytes = [headers, piece].concat();
         let first_only = if index == 0 { 0 } else { CWR };
-        let last_only = if (index + 1) * room < data.len() { FIN_PSH } else { 0 };
-        put(&mut bytes, tcp + 4, &sequence.wrapping_add((index * room) as u32).to_be_bytes());
+        let last_only = if (index + 1) * room < data.len() {
+            FIN_PSH
+        } else {
+            0
+        };
+        put(
+            &mut bytes,
+            tcp + 4,
+            &sequence.wrapping_add((index * room) as u32).to_be_bytes(),
+        );
         put(&mut bytes, tcp + 13, &[flags & !first_only & !last_only]);
         put(&mut bytes, tcp + 16, &[0; 2]);
         let sum = transport_checksum(packet.source, packet.destination, TCP, bytes.get(tcp..)?);
@@ -64,7 +81,11 @@ pub fn segment(packet: &Packet, mtu: usize) -> Option<Vec<Packet>> {
         let len = bytes.len() as u16;
         if packet.source.is_ipv4() {
             put(&mut bytes, 2, &len.to_be_bytes());
-            put(&mut bytes, 4, &be16(headers, 4)?.wrapping_add(index as u16).to_be_bytes());
+            put(
+                &mut bytes,
+                4,
+                &be16(headers, 4)?.wrapping_add(index as u16).to_be_bytes(),
+            );
             seal(&mut bytes, tcp);
         } else {
             put(&mut bytes, 4, &(len - 40).to_be_bytes());
