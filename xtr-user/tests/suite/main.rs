@@ -7,6 +7,7 @@ mod doctor;
 mod install;
 mod journeys;
 mod lab;
+mod mapping;
 mod position;
 mod predict;
 mod route;
