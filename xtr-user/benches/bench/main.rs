@@ -1,6 +1,7 @@
 //! `cargo xtask bench [SECTION...]`: measures xtr against its targets. Speeds are compared only
 //! within one run.
 
+mod control;
 mod dataplane;
 mod footprint;
 mod frames;
@@ -27,6 +28,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("footprint", footprint::run),
     ("reaction", dataplane::reaction::run),
     ("hand-over", handover::run),
+    ("control", control::run),
     ("geo", geo::run),
     ("soak", soak::run),
 ];
