@@ -171,7 +171,9 @@ impl Columns {
             false => radius.into(),
         };
         let name = self.name.and_then(|at| cells.get(at));
-        let name = name.map(|n| n.as_ref().split_whitespace().collect::<Vec<_>>().join(" "));
+        // Exports of fixed width pad with NULs.
+        let name = name.map(|n| n.as_ref().replace('\0', " "));
+        let name = name.map(|n| n.split_whitespace().collect::<Vec<_>>().join(" "));
         let street = |text: &&str| self.maybe_street && text.contains(' ');
         Fields {
             name: name.filter(|name| !name.is_empty()),

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{
     columns::{self, Fields, filled, words},
-    read::{Layer, Line, Mark},
+    read::{Layer, Line, Mark, without_wrapping},
     table,
 };
 use crate::geo::Point;
@@ -15,27 +15,81 @@ use crate::geo::Point;
 /// The text of a file in the feed, if it is there.
 type Member<'a> = &'a mut dyn FnMut(&str) -> Result<Option<String>>;
 
-/// Calls `each` with these columns of every row. The first must exist; others are blank if absent.
+/// Columns that read as blank where a file lacks them.
+const OPTIONAL: [&str; 4] = ["route_id", "direction_id", "trip_headsign", "stop_name"];
+
+struct Feed<'a> {
+    member: Member<'a>,
+    warnings: Vec<String>,
+}
+
+impl Feed<'_> {
+    /// Calls `each` with these columns of every row, and its number.
+    fn scan<const N: usize>(
+        &mut self,
+        file: &str,
+        names: [&str; N],
+        each: impl FnMut(usize, [&str; N]) -> Result<()>,
+    ) -> Result<()> {
+        let text = (self.member)(file).with_context(|| file.to_owned())?;
+        if let Some(text) = text
+            && scan(&without_wrapping(&text), file, names, each)? == 0
+        {
+            let warning = format!("{file} has no rows, so the feed was read without it");
+            self.warnings.push(warning);
+        }
+        Ok(())
+    }
+
+    /// A spreadsheet that saves one file of a feed turns its 007 into 7.
+    fn unmatched(&mut self, file: &str, other: &str, rows: Unmatched) {
+        self.warnings.extend(rows.first.map(|(row, id)| {
+            format!(
+                "rows of {file} name an ID that {other} lacks: {}, from {id:?} in row {row}; \
+                 spell IDs alike in both, with any leading zeros",
+                rows.count
+            )
+        }));
+    }
+}
+
+/// The rows of one file whose ID is not in another.
+#[derive(Default)]
+struct Unmatched {
+    count: usize,
+    first: Option<(usize, String)>,
+}
+
+impl Unmatched {
+    fn add(&mut self, row: usize, id: &str) {
+        self.count += 1;
+        self.first.get_or_insert_with(|| (row, id.into()));
+    }
+}
+
+/// Returns the number of rows.
 fn scan<const N: usize>(
-    member: Member,
+    text: &str,
     file: &str,
     names: [&str; N],
     mut each: impl FnMut(usize, [&str; N]) -> Result<()>,
-) -> Result<()> {
-    let text = member(file)
-        .with_context(|| file.to_owned())?
-        .unwrap_or_default();
+) -> Result<usize> {
     if text.trim().is_empty() {
-        return Ok(());
+        return Ok(0);
     }
     let column = |cells: &[String], name: &str| {
         cells
             .iter()
             .position(|c| words(c).concat() == words(name).concat())
     };
-    let (header, rows) = table::below(&text, |cells| column(cells, names[0]).is_some())
+    let (header, rows) = table::below(text, |cells| column(cells, names[0]).is_some())
         .with_context(|| format!("{file} has no column {}", names[0]))?;
     let columns = names.map(|name| column(&header.cells, name));
+    for (name, at) in names.iter().zip(columns) {
+        let optional = OPTIONAL.contains(name) || (file, *name) == ("trips.txt", "shape_id");
+        ensure!(at.is_some() || optional, "{file} has no column {name}");
+    }
+    let mut count = 0;
     for row in rows.filter(|row| row.cells != header.cells && !row.cells[0].starts_with('#')) {
         let place = || format!("{file}, row {}", row.number);
         let extra = row
@@ -49,15 +103,21 @@ fn scan<const N: usize>(
                 .map_or("", String::as_str)
         });
         each(row.number, cells).with_context(place)?;
+        count += 1;
     }
-    Ok(())
+    Ok(count)
 }
 
 fn sequence(text: &str) -> Result<u64> {
-    let whole = text.strip_suffix(".0").unwrap_or(text);
-    whole
-        .parse()
-        .with_context(|| format!("the sequence number {text:?} is not a whole number"))
+    // 1.000 may be a thousand; 1.0 and 1E+03 have one reading.
+    let grouped = text
+        .split_once('.')
+        .is_some_and(|(_, rest)| rest.len() == 3);
+    let number = text.parse::<f64>().ok().filter(|_| !grouped);
+    let whole = number.filter(|number| *number >= 0.0 && number.fract() == 0.0);
+    whole.map(|number| number as u64).with_context(|| {
+        format!("the sequence number {text:?} is not a whole number; write it in digits alone")
+    })
 }
 
 /// A shape or, for trips that have none, a route in one direction.
@@ -70,6 +130,10 @@ struct Pattern {
 }
 
 pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
+    let mut feed = Feed {
+        member,
+        warnings: Vec::new(),
+    };
     let mut patterns: BTreeMap<String, Pattern> = BTreeMap::new();
     let shape_columns = [
         "shape_id",
@@ -77,8 +141,7 @@ pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
         "shape_pt_lon",
         "shape_pt_sequence",
     ];
-    scan(
-        member,
+    feed.scan(
         "shapes.txt",
         shape_columns,
         |_, [id, latitude, longitude, number]| {
@@ -87,8 +150,10 @@ pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
             Ok(())
         },
     )?;
-    let with_stops = with_stops || patterns.is_empty();
+    let has_shapes = !patterns.is_empty();
+    let with_stops = with_stops || !has_shapes;
 
+    let mut shapeless = Unmatched::default();
     let mut trips = BTreeMap::new();
     let trip_columns = [
         "trip_id",
@@ -97,24 +162,29 @@ pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
         "direction_id",
         "trip_headsign",
     ];
-    scan(
-        member,
+    feed.scan(
         "trips.txt",
         trip_columns,
-        |_, [trip, shape, route, direction, headsign]| {
+        |row, [trip, shape, route, direction, headsign]| {
             let id = filled(shape).map_or_else(|| format!("{route}/{direction}"), String::from);
-            patterns.entry(id.clone()).or_default().headsign = headsign.into();
+            let pattern = patterns.entry(id.clone()).or_default();
+            pattern.headsign = headsign.into();
+            if has_shapes && filled(shape).is_some() && pattern.shape.is_empty() {
+                shapeless.add(row, shape);
+            }
             trips.insert(trip.to_owned(), (id, BTreeMap::new()));
             Ok(())
         },
     )?;
 
+    feed.unmatched("trips.txt", "shapes.txt", shapeless);
+
     let mut marks = Vec::new();
     if with_stops {
         let mut stops = HashMap::new();
+        let (mut no_trip, mut no_stop) = (Unmatched::default(), Unmatched::default());
         let stop_columns = ["stop_id", "stop_name", "stop_lat", "stop_lon"];
-        scan(
-            member,
+        feed.scan(
             "stops.txt",
             stop_columns,
             |row, [id, name, latitude, longitude]| {
@@ -130,17 +200,22 @@ pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
                 Ok(())
             },
         )?;
-        scan(
-            member,
+        feed.scan(
             "stop_times.txt",
             ["trip_id", "stop_id", "stop_sequence"],
-            |_, [trip, stop, number]| {
-                if let (Some((_, calls)), Some(&stop)) = (trips.get_mut(trip), stops.get(stop)) {
-                    calls.insert(sequence(number)?, stop);
+            |row, [trip, stop, number]| {
+                match (trips.get_mut(trip), stops.get(stop)) {
+                    (Some((_, calls)), Some(&stop)) => drop(calls.insert(sequence(number)?, stop)),
+                    (None, _) => no_trip.add(row, trip),
+                    // A call in a zone, on demand, has no stop.
+                    _ if stop.is_empty() => {}
+                    _ => no_stop.add(row, stop),
                 }
                 Ok(())
             },
         )?;
+        feed.unmatched("stop_times.txt", "trips.txt", no_trip);
+        feed.unmatched("stop_times.txt", "stops.txt", no_stop);
     }
     for (id, calls) in trips.into_values() {
         let pattern = patterns.entry(id).or_default();
@@ -175,5 +250,6 @@ pub fn read(member: Member, with_stops: bool) -> Result<Layer> {
         lines,
         separate: true,
         log: Vec::new(),
+        warnings: feed.warnings,
     })
 }

@@ -6,7 +6,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::Encoding;
 use zip::ZipArchive;
 
@@ -29,6 +29,8 @@ pub struct Layer {
     pub separate: bool,
     /// A receiver's fixes, in the file's order.
     pub log: Vec<Sample>,
+    /// `Reader::open` moves them to its own.
+    pub warnings: Vec<String>,
 }
 
 pub struct Mark {
@@ -85,8 +87,16 @@ pub struct Reader {
 impl Reader {
     /// Without `marks`, a GTFS feed's timetable need not be read.
     pub fn open(&mut self, path: &Path, marks: bool) -> Result<Layer> {
-        self.read(path, marks)
-            .with_context(|| path.display().to_string())
+        let before = self.warnings.len();
+        let mut layer = (self.read(path, marks))
+            // A code page that was guessed wrongly can break the syntax.
+            .map_err(|error| match self.warnings.get(before) {
+                Some(warning) => anyhow!("{error:#} ({warning})"),
+                None => error,
+            })
+            .with_context(|| path.display().to_string())?;
+        self.warnings.append(&mut layer.warnings);
+        Ok(layer)
     }
 
     fn read(&mut self, path: &Path, marks: bool) -> Result<Layer> {
@@ -128,7 +138,7 @@ impl Reader {
         if let Some(line) = decoded.guessed_at_line {
             self.warnings.push(format!(
                 "line {line} of {name} is not UTF-8 and was read as Windows-1252; \
-                 if names look wrong, give the code page with --encoding"
+                 if that is wrong, give the code page with --encoding"
             ));
         }
         Ok(decoded.text)
@@ -199,7 +209,7 @@ impl Reader {
 }
 
 /// Blanks the fences of text copied from a page, and comments above it. Lines keep their numbers.
-fn without_wrapping(text: &str) -> String {
+pub fn without_wrapping(text: &str) -> String {
     let mut above = true;
     let lines = text.lines().map(|line| {
         let wrapping = line.starts_with("```") || above && line.starts_with("//");

@@ -261,6 +261,70 @@ fn a_code_page_is_named_or_its_guess_is_reported() -> Result<()> {
 }
 
 #[test]
+fn a_wrong_code_page_that_breaks_the_syntax_is_named() -> Result<()> {
+    let desk = Desk::new()?;
+    // In Shift JIS, the second byte of this letter is a backslash.
+    let start = br#"{"type":"Feature","geometry":{"type":"Point","coordinates":[1,2]},"#;
+    let end = b"\"properties\":{\"name\":\"\x95\\\\u0000\"}}";
+    desk.write(
+        "sjis.json",
+        [&start[..], b"\"id\":\"\x95\\\",", end].concat(),
+    )?;
+    assert!(desk.refusal("sjis.json").contains("--encoding"));
+    let plan = desk.plan("sjis.json --encoding shift_jis")?;
+    assert_eq!(column(&plan, "name"), ["表"]);
+    Ok(())
+}
+
+#[test]
+fn a_feed_that_a_spreadsheet_has_touched_reads_alike_or_says_why_not() -> Result<()> {
+    let shapes = "shape_id,shape_pt_lat,shape_pt_lon,shape_pt_sequence\n01,0,0,1\n01,0,0.02,1000\n";
+    let stops = "stop_id,stop_name,stop_lat,stop_lon\n07,W,0,0\n08,M,0,0.01\nE,E,0,0.02\n";
+    let calls = "trip_id,stop_id,stop_sequence\n09,07,1\n09,E,2\n";
+    let trips = "trip_id,shape_id\n09,01\n";
+    let plan = |file: &str, from: &str, to: &str| {
+        let desk = Desk::new()?;
+        desk.write("shapes.txt", shapes)?;
+        desk.write("stops.txt", stops)?;
+        desk.write("stop_times.txt", calls)?;
+        desk.write("trips.txt", trips)?;
+        desk.write(file, desk.read(file)?.replace(from, to))?;
+        desk.plan(". --radius 2000 --select 1")
+    };
+    let clean = plan("shapes.txt", "", "")?;
+    assert_eq!(column(&clean, "name"), ["W", "E"]);
+    assert_eq!(clean["warnings"], json!([]));
+    for (from, to) in [("1000", "1E+03"), (shapes, &format!("```\n{shapes}```"))] {
+        assert_eq!(plan("shapes.txt", from, to)?, clean);
+    }
+    for (file, from, to, cause) in [
+        (
+            "stops.txt",
+            "07",
+            "7",
+            "stops.txt lacks: 1, from \"07\" in row 2",
+        ),
+        (
+            "trips.txt",
+            "09",
+            "9",
+            "trips.txt lacks: 2, from \"09\" in row 2",
+        ),
+        ("shapes.txt", "01,", "1,", "shapes.txt lacks: 1"),
+        ("shapes.txt", shapes, "", "shapes.txt has no rows"),
+        ("shapes.txt", "1000", "1.000", "in digits alone"),
+        ("shapes.txt", "_sequence", "", "no column shape_pt_sequence"),
+    ] {
+        let said = match plan(file, from, to) {
+            Ok(plan) => plan["warnings"][0].as_str().unwrap_or_default().into(),
+            Err(error) => error.to_string(),
+        };
+        assert!(said.contains(cause), "{cause}: {said}");
+    }
+    Ok(())
+}
+
+#[test]
 fn faults_are_named_and_nothing_is_written() -> Result<()> {
     let desk = Desk::new()?;
     desk.write("twice.csv", SITES.replace("2.3,", "2.1,"))?;
