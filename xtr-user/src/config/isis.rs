@@ -207,7 +207,7 @@ impl Isis {
                 name.len() <= 255 && name.bytes().all(|b| b.is_ascii_graphic() || b == b' ')
             }),
             "hostname",
-            "must be at most 255 printable ASCII characters",
+            "must be at most 255 printable ASCII characters: no accents, and no no-break spaces",
         )?;
         self.validate_lists()?;
         self.validate_numbers()?;

@@ -146,6 +146,8 @@ fn explain(message: &str, offset: Option<usize>, text: &str) -> String {
             "; use straight quotes (\")"
         } else if line.contains(['\u{a0}', '\u{200b}', '\u{202f}', '\u{feff}']) {
             "; this line holds a no-break or zero-width space, so type it again"
+        } else if line.starts_with("```") {
+            "; remove the ``` lines that were copied with the text"
         } else {
             ""
         };
@@ -180,8 +182,26 @@ fn explain(message: &str, offset: Option<usize>, text: &str) -> String {
         Some((_, "a sequence")) => {
             format!("{key}: expected a list, as in [\"a\", \"b\"] or [[table]]")
         }
+        Some((found, kind)) if let Some(wanted) = in_words(kind) => {
+            let quoted = found.starts_with("invalid type: string");
+            let hint = if quoted { ", without quotes" } else { "" };
+            format!("{key}: expected {wanted}{hint}")
+        }
         _ => format!("{key}: {}", message.replace("missing field", "missing key")),
     }
+}
+
+/// What serde calls by the name of a Rust type.
+fn in_words(kind: &str) -> Option<&'static str> {
+    Some(match kind {
+        "u8" => "a whole number from 0 to 255",
+        "u16" => "a whole number from 0 to 65535",
+        "u32" => "a whole number from 0 to 4294967295",
+        "u64" | "usize" => "a whole number from 0 up",
+        "f32" | "f64" => "a number",
+        "a boolean" => "true or false",
+        _ => return None,
+    })
 }
 
 /// From serde's "`typo`, expected one of `a`, `b`".
@@ -242,6 +262,22 @@ mod tests {
         assert!(refusal("[node]\nstate-dir = “/x”\n").contains("straight quotes"));
         assert!(refusal("[node]\npin\u{a0}= true\n").contains("no-break"));
         assert!(refusal("").contains("it runs nothing"));
+    }
+
+    #[test]
+    fn a_value_of_the_wrong_kind_gets_its_remedy() {
+        for (text, remedy) in [
+            ("[isis]\ngeo-tlv = '250'", "0 to 255, without quotes"),
+            ("[isis]\ngeo-tlv = 256", "a whole number from 0 to 255"),
+            ("[isis]\nmetric = 1.5", "from 0 to 4294967295"),
+            ("[node]\npin = 'true'", "true or false, without quotes"),
+            (
+                "```toml\n[web]\n```",
+                "lines that were copied with the text",
+            ),
+        ] {
+            assert!(refusal(text).ends_with(remedy), "{}", refusal(text));
+        }
     }
 
     #[test]
