@@ -400,6 +400,22 @@ fn hex_is_one_payload_and_other_input_is_an_error() -> Result<()> {
 }
 
 #[test]
+fn a_capture_in_another_form_gets_its_remedy() -> Result<()> {
+    let file = NamedTempFile::new()?;
+    for (start, remedy) in [
+        (b"\x1f\x8b\x08\0", "`zcat FILE"),
+        (b"\x28\xb5\x2f\xfd", "`zstdcat FILE"),
+        (b"\xff\xfe\xd4\0", "PowerShell"),
+        (b"\x34\xcd\xb2\xa1", "`editcap FILE"),
+    ] {
+        fs::write(&file, start)?;
+        let said = String::from_utf8(xtr_decode(&[file.path().to_str().unwrap()])?.stderr)?;
+        assert!(said.contains(remedy), "{said}");
+    }
+    Ok(())
+}
+
+#[test]
 fn tshark_reads_what_we_send() -> Result<()> {
     if !program("tshark") {
         return Ok(());

@@ -80,12 +80,24 @@ impl Capture {
             [0x0a, 0x0d, 0x0d, 0x0a] => {
                 Format::PcapNg(PcapNgReader::new(whole).context("its pcapng header is damaged")?)
             }
-            [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => {
+            [0xa1, 0xb2, 0xc3, 0xd4]
+            | [0xa1, 0xb2, 0x3c, 0x4d]
+            | [0xd4, 0xc3, 0xb2, 0xa1]
+            | [0x4d, 0x3c, 0xb2, 0xa1] => {
                 Format::Pcap(PcapReader::new(whole).context("its pcap header is damaged")?)
             }
             [] => bail!("it is empty"),
-            [0x1f, 0x8b, ..] => bail!("it is compressed; try `zcat FILE | xtr decode -`"),
-            _ => bail!("it is neither pcap nor pcapng; for one payload in hexadecimal, use --hex"),
+            _ if let Some(tool) = unpacker(&magic) => {
+                bail!("it is compressed; try `{tool} FILE | xtr decode -`")
+            }
+            [0xff, 0xfe, ..] => bail!(
+                "it is UTF-16 text, which PowerShell's `>` makes of a capture; \
+                 capture again with `-w FILE`"
+            ),
+            _ => bail!(
+                "it is neither pcap nor pcapng; `editcap FILE OUT.pcapng` converts other captures, \
+                 and --hex takes one payload in hexadecimal"
+            ),
         };
         Ok(Self {
             format: Some(format),
@@ -110,6 +122,19 @@ impl Capture {
         };
         frame.map_err(damaged).transpose()
     }
+}
+
+/// The command that unpacks a file which starts like this.
+fn unpacker(magic: &[u8]) -> Option<&'static str> {
+    Some(match magic {
+        [0x1f, 0x8b, ..] => "zcat",
+        b"\x28\xb5\x2f\xfd" => "zstdcat",
+        b"\x04\x22\x4d\x18" => "lz4cat",
+        b"\xfd7zX" => "xzcat",
+        [b'B', b'Z', b'h', _] => "bzcat",
+        b"PK\x03\x04" => "unzip -p",
+        _ => return None,
+    })
 }
 
 fn next_pcap(reader: &mut PcapReader<Box<dyn Read>>, number: u64) -> anyhow::Result<Option<Frame>> {
