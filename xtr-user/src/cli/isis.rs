@@ -1,4 +1,4 @@
-//! The text forms of `xtr show isis`, and of IS-IS PDUs in `xtr decode`.
+//! The text forms of `xtr show isis`, and of a position in `xtr decode`.
 
 use std::fmt::{self, Display};
 

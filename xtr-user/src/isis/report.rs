@@ -74,7 +74,7 @@ pub struct Node {
 }
 
 /// One PDU, as `xtr decode` shows it.
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct Explanation {
     pub pdu: &'static str,
     pub level: u8,
@@ -92,9 +92,11 @@ pub struct Explanation {
 impl Pdu<'_> {
     pub fn explain(&self, geo_tlv: u8) -> Explanation {
         let (pdu, system, lsp) = match self.header {
-            Header::Hello { source, .. } => ("hello", source, None),
-            Header::Lsp { entry, .. } => ("lsp", entry.id.system(), Some(entry)),
-            Header::Snp { source, range } => (range.map_or("psnp", |_| "csnp"), source, None),
+            Header::Hello { source, .. } => ("isis-hello", source, None),
+            Header::Lsp { entry, .. } => ("isis-lsp", entry.id.system(), Some(entry)),
+            Header::Snp { source, range } => {
+                (range.map_or("isis-psnp", |_| "isis-csnp"), source, None)
+            }
         };
         let description = self.description(geo_tlv);
         Explanation {

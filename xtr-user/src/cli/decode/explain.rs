@@ -21,6 +21,8 @@ pub struct Explained {
     kind: &'static str,
     flags: Vec<&'static str>,
     fields: Vec<(&'static str, Value)>,
+    /// What stands for some of the fields in text.
+    wordings: Vec<(&'static str, String)>,
     records: Vec<Record>,
     inner: Option<Box<Self>>,
     error: Option<String>,
@@ -56,6 +58,19 @@ impl Explained {
         if !value.is_null() && value != json!([]) {
             self.fields.push((name, value));
         }
+        self
+    }
+
+    /// A field with a structure in JSON, and one line in text.
+    pub fn worded(mut self, name: &'static str, value: Option<impl Serialize + Display>) -> Self {
+        self.wordings
+            .extend(value.iter().map(|value| (name, value.to_string())));
+        self.field(name, value)
+    }
+
+    /// Marks a message that could be read and is wrong all the same.
+    pub fn fault(mut self, error: Option<impl Display>) -> Self {
+        self.error = self.error.or(error.map(|error| error.to_string()));
         self
     }
 
@@ -127,7 +142,9 @@ impl Explained {
         text.push('\n');
         let indent = format!("{indent}  ");
         for (name, value) in &self.fields {
-            text += &format!("{indent}{}: {}\n", name.replace('_', " "), plain(value));
+            let wording = self.wordings.iter().find(|(field, _)| field == name);
+            let value = wording.map_or_else(|| plain(value), |(_, words)| words.clone());
+            text += &format!("{indent}{}: {value}\n", name.replace('_', " "));
         }
         text.extend(self.records.iter().map(|record| describe(record, &indent)));
         text.extend(self.inner.iter().map(|inner| inner.text(&indent)));

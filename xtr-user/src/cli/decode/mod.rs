@@ -2,6 +2,7 @@
 
 mod capture;
 mod explain;
+mod isis;
 mod udp;
 
 use std::{
@@ -36,6 +37,9 @@ pub struct Args {
     /// Holds a key with which to verify MACs; repeat it for several
     #[arg(long, value_name = "FILE")]
     key_file: Vec<PathBuf>,
+    /// Show IS-IS too, with the positions in the TLV of this code
+    #[arg(long, value_name = "CODE", conflicts_with = "hex")]
+    isis_geo_tlv: Option<u8>,
 }
 
 /// Prints frames as they come. The JSON is one array, with a frame on each line.
@@ -56,13 +60,17 @@ impl Printer<'_> {
         }
     }
 
-    fn finish(self) -> io::Result<ExitCode> {
+    fn finish(self, with_isis: bool) -> io::Result<ExitCode> {
         match (self.out.json, self.printed) {
             (true, 0) => writeln!(self.out, "[]")?,
             (true, _) => writeln!(self.out, "\n]")?,
             (false, 0) => writeln!(
                 self.out,
-                "no LISP here: nothing uses UDP port {DATA_PORT} or {CONTROL_PORT}"
+                "no LISP here: nothing uses UDP port {DATA_PORT} or {CONTROL_PORT}; {}",
+                match with_isis {
+                    true => "nor is there any IS-IS",
+                    false => "to see IS-IS, give --isis-geo-tlv",
+                }
             )?,
             (false, _) => {}
         }
@@ -107,11 +115,12 @@ fn explain_frame(
     frame: &capture::Frame,
     fragments: &mut Reassembly,
     keys: &[Key],
+    isis_geo_tlv: Option<u8>,
 ) -> Option<Explained> {
     let datagram = match frame.network() {
         Err(error) => return Some(Explained::broken(error)),
         Ok((capture::IPV4 | capture::IPV6, packet)) => fragments.datagram(frame.number, packet)?,
-        Ok(_) => return None,
+        Ok((length, payload)) => return isis::explain(length, payload, isis_geo_tlv?),
     };
     let explained = match (datagram.destination.port(), &datagram.payload) {
         (_, Err(error)) => Explained::broken(error),
@@ -146,7 +155,7 @@ pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
         let mut fragments = Reassembly::default();
         while let Some(frame) = capture.next_frame() {
             let explained = match frame {
-                Ok(frame) => explain_frame(&frame, &mut fragments, &keys)
+                Ok(frame) => explain_frame(&frame, &mut fragments, &keys, args.isis_geo_tlv)
                     .map(|e| e.at(frame.number, frame.time.and_then(timestamp))),
                 Err((number, error)) => Some(Explained::broken(error).at(number, None)),
             };
@@ -159,5 +168,5 @@ pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
             )?;
         }
     }
-    Ok(printer.finish()?)
+    Ok(printer.finish(args.isis_geo_tlv.is_some())?)
 }
