@@ -5,6 +5,7 @@ mod decode;
 mod demo;
 mod doctor;
 mod install;
+mod isis;
 mod journeys;
 mod lab;
 mod mapping;
