@@ -11,6 +11,8 @@ pub mod config;
 pub mod control;
 #[doc(hidden)]
 pub mod daemon;
+#[doc(hidden)]
+pub mod datapath;
 mod doctor;
 #[doc(hidden)]
 pub mod geo;

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::{Output, output::escape};
 use crate::{
-    config::{self, Config},
+    config::{self, Config, xtr::XdpMode},
     doctor::{self, Finding, Plan, Severity, Side},
 };
 
@@ -69,8 +69,15 @@ fn plan(args: Args) -> anyhow::Result<Option<Plan>> {
             ..Plan::default()
         }));
     };
-    let _config = Config::load(file)?;
-    Ok(None)
+    let Config { node, xtr, .. } = Config::load(file)?;
+    Ok(xtr.map(|xtr| Plan {
+        interfaces: Some(sides(&xtr.underlay, &xtr.access)),
+        insists_on_native: xtr.xdp_mode == XdpMode::Native,
+        insists_on_generic: xtr.xdp_mode == XdpMode::Generic,
+        needs_forwarding: !xtr.petr.is_empty(),
+        ipv6_rlocs: xtr.rlocs.iter().any(|rloc| rloc.is_ipv6()),
+        pin_dir: node.pin.then_some(node.pin_dir),
+    }))
 }
 
 fn sides(underlay: &[String], access: &[String]) -> Vec<(String, Side)> {

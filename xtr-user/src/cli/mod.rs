@@ -16,6 +16,7 @@ mod check;
 mod client;
 mod decode;
 mod demo;
+mod detach;
 mod doctor;
 mod explain;
 mod inside;
@@ -61,6 +62,8 @@ enum Command {
     Explain(explain::Args),
     /// Make a running node read its config file again
     Reload(reload::Args),
+    /// Remove all that a stopped node has left in the kernel
+    Detach(detach::Args),
     /// Tell a road-side unit that a station has joined or left its radio
     Station(station::Args),
     /// Plan the RSUs along a line
@@ -90,6 +93,7 @@ impl Command {
             Self::Show(args) => show::run(args, out),
             Self::Explain(args) => explain::run(args, out),
             Self::Reload(args) => reload::run(args, out),
+            Self::Detach(args) => detach::run(args, out),
             Self::Station(args) => station::run(args, out),
             Self::Route(command) => route::run(command, out),
             Self::Lig(args) => lig::run(args, out),

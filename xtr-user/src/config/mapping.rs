@@ -2,7 +2,6 @@
 
 use std::{fmt, time::Duration};
 
-use ipnet::IpNet;
 use serde::{
     Deserialize, Deserializer, Serialize,
     de::{self, value::MapAccessDeserializer},
@@ -52,7 +51,11 @@ impl<'de> Deserialize<'de> for Locator {
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Locator, E> {
                 let address = text.parse().map_err(E::custom)?;
-                Ok(Locator { address, priority: default_priority(), weight: default_weight() })
+                Ok(Locator {
+                    address,
+                    priority: default_priority(),
+                    weight: default_weight(),
+                })
             }
 
             fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Locator, A::Error> {
@@ -66,7 +69,11 @@ impl<'de> Deserialize<'de> for Locator {
 
 impl From<&Locator> for wire::Locator {
     fn from(locator: &Locator) -> Self {
-        Self { priority: locator.priority, weight: locator.weight, ..Self::new(locator.address.clone()) }
+        Self {
+            priority: locator.priority,
+            weight: locator.weight,
+            ..Self::new(locator.address.clone())
+        }
     }
 }
 
@@ -88,13 +95,27 @@ fn default_ttl() -> Duration {
 
 impl Site {
     pub(super) fn validate(&self, key: &str) -> Result<(), Invalid> {
-        require(!self.ttl.is_zero(), &format!("{key}.ttl"), "a TTL of 0 withdraws a mapping; leave it out for 10m")?;
-        encodable(key, &Record::new(self.prefix, Ttl(1), self.rlocs.iter().map(Into::into).collect()))
+        require(
+            !self.ttl.is_zero(),
+            &format!("{key}.ttl"),
+            "a TTL of 0 withdraws a mapping; leave it out for 10m",
+        )?;
+        encodable(
+            key,
+            &Record::new(
+                self.prefix,
+                Ttl(1),
+                self.rlocs.iter().map(Into::into).collect(),
+            ),
+        )
     }
 }
 
 fn encodable(key: &str, record: &Record) -> Result<(), Invalid> {
-    record.encode().map(drop).map_err(|error| Invalid::new(key, error))
+    record
+        .encode()
+        .map(drop)
+        .map_err(|error| Invalid::new(key, error))
 }
 
 /// `[[xtr.static-mappings]]`.
@@ -128,7 +149,11 @@ impl<'de> Deserialize<'de> for Stop {
             }
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Stop, E> {
-                let address = if text.starts_with('(') { Address::parse_rle(text) } else { text.parse() };
+                let address = if text.starts_with('(') {
+                    Address::parse_rle(text)
+                } else {
+                    text.parse()
+                };
                 Ok(match address.map_err(E::custom)? {
                     // The parser has wrapped the branch in a list of its own.
                     list if text.starts_with('(') => match list.rle() {
@@ -140,7 +165,8 @@ impl<'de> Deserialize<'de> for Stop {
             }
 
             fn visit_seq<A: de::SeqAccess<'de>>(self, seq: A) -> Result<Stop, A::Error> {
-                Deserialize::deserialize(de::value::SeqAccessDeserializer::new(seq)).map(Stop::Branch)
+                Deserialize::deserialize(de::value::SeqAccessDeserializer::new(seq))
+                    .map(Stop::Branch)
             }
         }
 
@@ -164,7 +190,11 @@ impl Static {
     }
 
     pub(super) fn validate(&self, key: &str) -> Result<(), Invalid> {
-        require(!self.rlocs.is_empty() || !self.rle.is_empty(), key, "give the mapping `rlocs` or an `rle`")?;
+        require(
+            !self.rlocs.is_empty() || !self.rle.is_empty(),
+            key,
+            "give the mapping `rlocs` or an `rle`",
+        )?;
         let multicast = matches!(self.eid.address.lcaf(), Some(Lcaf::Multicast { .. }));
         require(
             self.eid.ip().is_some() || self.eid.name().is_some() || multicast,
@@ -230,7 +260,9 @@ prediction_fields! {
 
 impl Mobility {
     pub(super) fn validate(&self, key: &str) -> Result<(), Invalid> {
-        self.settings().validate().map_err(|error| Invalid::new(key, error))
+        self.settings()
+            .validate()
+            .map_err(|error| Invalid::new(key, error))
     }
 }
 
@@ -241,7 +273,7 @@ pub struct PositionPolicy {
     /// Put the position in Map-Registers, where the site's policy takes over.
     pub register: bool,
     /// Requesters to whom this ETR itself gives positions.
-    pub readers: Vec<IpNet>,
+    pub readers: Vec<IpEid>,
     /// Metres.
     pub blur: Option<u32>,
 }

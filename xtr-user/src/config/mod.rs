@@ -7,11 +7,14 @@ use serde::{Deserialize, Serialize};
 pub mod isis;
 mod load;
 pub mod map_server;
+pub mod mapping;
 pub mod node;
 pub mod peer;
 pub mod position;
+pub mod rsu;
 pub mod text;
 pub mod web;
+pub mod xtr;
 
 pub use load::{Error, Invalid};
 
@@ -22,6 +25,8 @@ pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     pub node: node::Node,
+    pub xtr: Option<xtr::Xtr>,
+    pub rsu: Option<rsu::Rsu>,
     pub position: Option<position::Position>,
     pub map_server: Option<map_server::MapServer>,
     pub isis: Option<isis::Isis>,
@@ -33,6 +38,12 @@ impl Config {
     /// to `directory`, which holds the file, and reads its key files.
     fn validate(&mut self, directory: &Path) -> Result<(), Invalid> {
         self.node.validate(directory)?;
+        if let Some(xtr) = &mut self.xtr {
+            xtr.validate(directory)?;
+        }
+        if let Some(rsu) = &self.rsu {
+            rsu.validate(self.xtr.as_ref())?;
+        }
         if let Some(position) = &mut self.position {
             position.validate(directory)?;
         }
@@ -40,7 +51,12 @@ impl Config {
             server.validate(directory)?;
         }
         if let Some(isis) = &mut self.isis {
-            isis.validate(directory, &[], &[])?;
+            let xtr = self
+                .xtr
+                .as_ref()
+                .map(|xtr| (&xtr.underlay[..], &xtr.rlocs[..]));
+            let (underlay, rlocs) = xtr.unwrap_or_default();
+            isis.validate(directory, underlay, rlocs)?;
         }
         self.web.iter().try_for_each(web::Web::validate)?;
         Ok(())
@@ -49,6 +65,8 @@ impl Config {
     /// The tables that are present, but for `[node]`.
     pub fn roles(&self) -> Vec<&'static str> {
         let tables: &[(&str, bool)] = &[
+            ("xtr", self.xtr.is_some()),
+            ("rsu", self.rsu.is_some()),
             ("position", self.position.is_some()),
             ("map-server", self.map_server.is_some()),
             ("isis", self.isis.is_some()),

@@ -80,25 +80,52 @@ impl Rsu {
         self.roaming.iter().any(|roaming| roaming.covers(&eid))
     }
 
+    pub fn holds(&self) -> bool {
+        self.mode == Mode::Predictive && !self.hold.is_zero()
+    }
+
     pub(super) fn validate(&self, xtr: Option<&Xtr>) -> Result<(), Invalid> {
-        let xtr = xtr.ok_or_else(|| Invalid::new("rsu", "a road-side unit is also a tunnel router: add an [xtr] table"))?;
-        require(!self.roaming.is_empty(), "rsu.roaming", "list the EIDs that may appear here, as in [\"10.200.0.7/32\"]")?;
-        self.roaming.iter().try_for_each(|&eid| xtr.require_access("rsu.roaming", eid))?;
+        let xtr = xtr.ok_or_else(|| {
+            Invalid::new(
+                "rsu",
+                "a road-side unit is also a tunnel router: add an [xtr] table",
+            )
+        })?;
+        require(
+            !self.roaming.is_empty(),
+            "rsu.roaming",
+            "list the EIDs that may appear here, as in [\"10.200.0.7/32\"]",
+        )?;
+        self.roaming
+            .iter()
+            .try_for_each(|&eid| xtr.require_access("rsu.roaming", eid))?;
         require_unicast("rsu.neighbours", &self.neighbours)?;
         require(self.rings.len() <= 4, "rsu.rings", "may hold 4 radii")?;
         let ms = Duration::from_millis;
         for (key, value, range) in [
             ("rsu.hold", self.hold, ms(0)..=ms(10_000)),
             ("rsu.hold-margin", self.hold_margin, ms(0)..=ms(10_000)),
-            ("rsu.solicit-interval", self.solicit_interval, ms(1)..=ms(1000)),
+            (
+                "rsu.solicit-interval",
+                self.solicit_interval,
+                ms(1)..=ms(1000),
+            ),
             ("rsu.timeout", self.timeout, ms(100)..=ms(3_600_000)),
         ] {
             let [least, most] = [*range.start(), *range.end()].map(humantime::format_duration);
-            require(range.contains(&value), key, format!("must be from {least} to {most}"))?;
+            require(
+                range.contains(&value),
+                key,
+                format!("must be from {least} to {most}"),
+            )?;
         }
         for (index, Network { prefix, router }) in self.networks.iter().enumerate() {
             for eid in [*prefix, IpEid::host(prefix.instance, *router)] {
-                require(self.may_roam(eid), &format!("rsu.networks[{index}]"), format!("{eid} is not in `roaming`; add it"))?;
+                require(
+                    self.may_roam(eid),
+                    &format!("rsu.networks[{index}]"),
+                    format!("{eid} is not in `roaming`; add it"),
+                )?;
             }
         }
         Ok(())

@@ -22,7 +22,7 @@ pub struct Xtr {
     /// Empty follows the addresses of the underlay interfaces.
     pub rlocs: Vec<IpAddr>,
     pub xdp_mode: XdpMode,
-    pub map_resolvers: Vec<IpAddr>,
+    pub map_resolvers: Vec<peer::Endpoint>,
     pub subscribe: bool,
     pub rtr: Vec<IpEid>,
     pub pitr: Vec<IpEid>,
@@ -39,6 +39,9 @@ pub struct Xtr {
     pub status_bits: bool,
     pub map_version: u16,
     pub prefer_nearest: bool,
+    pub multicast: bool,
+    pub plain_locators_for: Vec<IpEid>,
+    pub type5_geo_for: Vec<IpEid>,
     pub map_servers: Vec<peer::MapServer>,
     pub eids: Vec<mapping::Site>,
     pub static_mappings: Vec<mapping::Static>,
@@ -69,7 +72,13 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { map_cache: 65_536, groups: 16_384, locators: 4096, neighbours: 4096, stations: 4096 }
+        Self {
+            map_cache: 65_536,
+            groups: 16_384,
+            locators: 4096,
+            neighbours: 4096,
+            stations: 4096,
+        }
     }
 }
 
@@ -95,6 +104,9 @@ impl Default for Xtr {
             status_bits: false,
             map_version: 0,
             prefer_nearest: false,
+            multicast: true,
+            plain_locators_for: Vec::new(),
+            type5_geo_for: Vec::new(),
             map_servers: Vec::new(),
             eids: Vec::new(),
             static_mappings: Vec::new(),
@@ -107,12 +119,23 @@ impl Default for Xtr {
 
 /// Fails with `message` for `key` unless `holds`.
 pub(super) fn require(holds: bool, key: &str, message: impl ToString) -> Result<(), Invalid> {
-    if holds { Ok(()) } else { Err(Invalid::new(key, message)) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Invalid::new(key, message))
+    }
 }
 
 pub(super) fn require_unicast(key: &str, addresses: &[IpAddr]) -> Result<(), Invalid> {
-    let odd = addresses.iter().find(|address| address.is_unspecified() || address.is_multicast());
-    odd.map_or(Ok(()), |address| Err(Invalid::new(key, format!("{address} is not the address of one router"))))
+    let odd = addresses
+        .iter()
+        .find(|address| address.is_unspecified() || address.is_multicast());
+    odd.map_or(Ok(()), |address| {
+        Err(Invalid::new(
+            key,
+            format!("{address} is not the address of one router"),
+        ))
+    })
 }
 
 impl Xtr {
@@ -122,30 +145,42 @@ impl Xtr {
 
     /// Each once, though it may be on both sides.
     pub fn interfaces(&self) -> impl Iterator<Item = &String> {
-        self.underlay.iter().chain(self.access.iter().filter(|name| !self.underlay.contains(name)))
+        self.underlay.iter().chain(
+            self.access
+                .iter()
+                .filter(|name| !self.underlay.contains(name)),
+        )
     }
 
     pub(super) fn validate(&mut self, directory: &Path) -> Result<(), Invalid> {
         self.validate_interfaces()?;
-        for (key, addresses) in
-            [("xtr.rlocs", &self.rlocs), ("xtr.map-resolvers", &self.map_resolvers), ("xtr.use-petr", &self.use_petr)]
-        {
+        for (key, addresses) in [("xtr.rlocs", &self.rlocs), ("xtr.use-petr", &self.use_petr)] {
             require_unicast(key, addresses)?;
         }
         let most = xtr_common::MAX_RLOCS;
         let v4 = self.rlocs.iter().filter(|rloc| rloc.is_ipv4()).count();
-        require(v4.max(self.rlocs.len() - v4) <= most, "xtr.rlocs", format!("may hold {most} addresses of each family"))?;
-        require(self.map_version < 4096, "xtr.map-version", "has 12 bits: use 1 to 4095, or 0 for none")?;
+        require(
+            v4.max(self.rlocs.len() - v4) <= most,
+            "xtr.rlocs",
+            format!("may hold {most} addresses of each family"),
+        )?;
+        require(
+            self.map_version < 4096,
+            "xtr.map-version",
+            "has 12 bits: use 1 to 4095, or 0 for none",
+        )?;
         let (second, day) = (Duration::from_secs(1), Duration::from_secs(86_400));
-        require((second / 10..=day).contains(&self.register_interval), "xtr.register-interval", "must be from 100ms to 1day")?;
+        require(
+            (second / 10..=day).contains(&self.register_interval),
+            "xtr.register-interval",
+            "must be from 100ms to 1day",
+        )?;
         require(
             self.probe_interval.is_zero() || (second / 100..=day).contains(&self.probe_interval),
             "xtr.probe-interval",
             "must be from 10ms to 1day, or \"0s\" for no probing",
         )?;
-        for (index, server) in self.map_servers.iter_mut().enumerate() {
-            server.validate(&format!("xtr.map-servers[{index}]"), directory)?;
-        }
+        peer::MapServer::validate_all(&mut self.map_servers, "xtr.map-servers", directory)?;
         for (index, site) in self.eids.iter().enumerate() {
             let key = format!("xtr.eids[{index}]");
             self.require_access(&format!("{key}.prefix"), site.prefix)?;
@@ -161,23 +196,51 @@ impl Xtr {
     }
 
     fn validate_interfaces(&self) -> Result<(), Invalid> {
-        require(!self.underlay.is_empty(), "xtr.underlay", "name the interfaces that face the RLOCs, as in [\"eth0\"]")?;
+        require(
+            !self.underlay.is_empty(),
+            "xtr.underlay",
+            "name the interfaces that face the RLOCs, as in [\"eth0\"]",
+        )?;
         require(
             !self.access.is_empty() || !self.rtr.is_empty() || !self.petr.is_empty(),
             "xtr.access",
             "name the interfaces that face the EIDs, as in [\"eth1\"]; only an RTR or PETR needs none",
         )?;
-        require(self.interfaces().count() <= MAX_INTERFACES, "xtr.access", format!("a router takes {MAX_INTERFACES} interfaces"))?;
-        for (key, names) in [("xtr.underlay", &self.underlay), ("xtr.access", &self.access)] {
+        require(
+            self.interfaces().count() <= MAX_INTERFACES,
+            "xtr.access",
+            format!("a router takes {MAX_INTERFACES} interfaces"),
+        )?;
+        for (key, names) in [
+            ("xtr.underlay", &self.underlay),
+            ("xtr.access", &self.access),
+        ] {
             for (index, name) in names.iter().enumerate() {
-                let legal = (1..16).contains(&name.len()) && !name.contains(|c: char| c == '/' || c <= ' ');
-                require(legal, key, format!("{name:?} is not an interface's name; `ip link` lists them"))?;
-                require(!names[..index].contains(name), key, format!("names {name:?} twice"))?;
+                let legal =
+                    (1..16).contains(&name.len()) && !name.contains(|c: char| c == '/' || c <= ' ');
+                require(
+                    legal,
+                    key,
+                    format!("{name:?} is not an interface's name; `ip link` lists them"),
+                )?;
+                require(
+                    !names[..index].contains(name),
+                    key,
+                    format!("names {name:?} twice"),
+                )?;
             }
         }
         for (name, &instance) in &self.instances {
-            require(self.access.contains(name), "xtr.instances", format!("{name:?} is not listed in `access`"))?;
-            require(instance <= MAX_INSTANCE, "xtr.instances", format!("{instance} is above {MAX_INSTANCE}"))?;
+            require(
+                self.access.contains(name),
+                "xtr.instances",
+                format!("{name:?} is not listed in `access`"),
+            )?;
+            require(
+                instance <= MAX_INSTANCE,
+                "xtr.instances",
+                format!("{instance} is above {MAX_INSTANCE}"),
+            )?;
         }
         Ok(())
     }
@@ -186,7 +249,9 @@ impl Xtr {
     pub(super) fn require_access(&self, key: &str, eid: IpEid) -> Result<(), Invalid> {
         let instance = eid.instance;
         require(
-            self.access.iter().any(|name| self.instance_of(name) == instance),
+            self.access
+                .iter()
+                .any(|name| self.instance_of(name) == instance),
             key,
             format!(
                 "{eid} is in instance {instance}, but no access interface is; write the prefix as [N]{}, \
@@ -211,7 +276,11 @@ impl Limits {
             ("neighbours", self.neighbours, 16_000),
             ("stations", self.stations, 16_000),
         ] {
-            require((16..=most).contains(&value), &format!("xtr.limits.{key}"), format!("must be from 16 to {most}"))?;
+            require(
+                (16..=most).contains(&value),
+                &format!("xtr.limits.{key}"),
+                format!("must be from 16 to {most}"),
+            )?;
         }
         require(
             static_mappings <= self.map_cache as usize,

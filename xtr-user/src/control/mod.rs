@@ -6,4 +6,5 @@ pub mod position;
 pub mod registrar;
 pub mod resolver;
 pub mod responder;
+pub mod router;
 pub mod schedule;

@@ -6,6 +6,7 @@ pub mod map_server;
 mod position;
 pub mod role;
 pub mod roles;
+mod router;
 pub mod socket;
 pub mod state_dir;
 pub mod supervisor;

@@ -1,13 +1,24 @@
 //! The roles that a node can run, and how each is started.
 
+use std::net::UdpSocket;
+
 use anyhow::Result;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
 use super::{
-    role::{Handle, Positions, Surroundings},
+    role::{Datagram, Handle, Positions, Surroundings},
     switchboard::Switchboard,
 };
 use crate::{config::Config, geo::Fix};
+
+/// Messages that may wait between the Map-Server and the router.
+const FORWARDED: usize = 4096;
+
+/// The Map-Server's sockets, for a router at the same address, and what arrives on them for it.
+pub(super) struct Shared {
+    pub sockets: Vec<UdpSocket>,
+    pub datagrams: mpsc::Receiver<Datagram>,
+}
 
 /// What the supervisor gives a role to start with.
 pub struct Context {
@@ -17,6 +28,7 @@ pub struct Context {
     /// For the IS-IS role.
     pub learnt: watch::Sender<Positions>,
     pub(super) switchboard: Switchboard,
+    pub(super) shared: Option<Shared>,
 }
 
 impl Context {
@@ -24,6 +36,7 @@ impl Context {
         Self {
             xtr_id: switchboard.xtr_id,
             switchboard,
+            shared: None,
             own: watch::Sender::default(),
             learnt: watch::Sender::default(),
         }
@@ -74,13 +87,29 @@ pub(super) const ROLES: &[Role] = &[
     Role {
         name: "map-server",
         comes_and_goes: false,
-        start: |config, context| {
-            Ok(super::map_server::start(config, context.surroundings(), None)?.0)
-        },
+        start: start_map_server,
+    },
+    Role {
+        name: "xtr",
+        comes_and_goes: false,
+        start: super::router::start,
     },
 ];
 
+fn start_map_server(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+    let (to_router, datagrams) = mpsc::channel(FORWARDED);
+    let to_router = config.xtr.is_some().then_some(to_router);
+    let (handle, sockets) = super::map_server::start(config, context.surroundings(), to_router)?;
+    context.shared = Some(Shared { sockets, datagrams });
+    Ok(handle)
+}
+
 /// The position of a node that has no position role.
-pub(super) fn fixed_position(_config: &Config) -> Option<Fix> {
-    None
+pub(super) fn fixed_position(config: &Config) -> Option<Fix> {
+    let location = config.rsu.as_ref()?.position?;
+    Some(Fix {
+        location,
+        speed: None,
+        course: None,
+    })
 }

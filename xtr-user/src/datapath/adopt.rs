@@ -20,19 +20,32 @@ fn rloc(hop: Hop) -> Option<IpAddr> {
 /// Every slot that the old entries lead to is kept from reuse until they have been replaced.
 pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound) -> Inheritance {
     let mut members: BTreeMap<u32, Vec<Destination>> = BTreeMap::new();
-    for (destination, entry) in outbound.inherit().into_iter().filter(|(_, entry)| entry.kind == remote::GROUP) {
+    for (destination, entry) in outbound
+        .inherit()
+        .into_iter()
+        .filter(|(_, entry)| entry.kind == remote::GROUP)
+    {
         members.entry(entry.target).or_default().push(destination);
     }
     let groups = members.into_iter().filter_map(|(group, destinations)| {
         let set = outbound.sets.inherit(outbound.table.inherit(group).set);
         let hops = set.hops.into_iter().zip(set.bounds).take(set.count.into());
-        let shares: Vec<_> = hops.filter_map(|(slot, bound)| Some((rloc(cx.hops.inherit(slot.into()))?, bound))).collect();
+        let shares: Vec<_> = hops
+            .filter_map(|(slot, bound)| Some((rloc(cx.hops.inherit(slot.into()))?, bound)))
+            .collect();
         let spread = match set.mode {
             _ if shares.is_empty() => return None,
             mode::BALANCE => Spread::Balance(shares.into()),
             _ => Spread::Replicate(shares.into_iter().map(|(rloc, _)| rloc).collect()),
         };
-        Some((Plan { spread, version: set.version, tracked: set.tracked != 0 }, destinations))
+        Some((
+            Plan {
+                spread,
+                version: set.version,
+                tracked: set.tracked != 0,
+            },
+            destinations,
+        ))
     });
     let groups = groups.collect();
     let mut stations = Vec::new();
@@ -43,9 +56,21 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             _ => continue,
         };
         let hop = cx.hops.inherit(slot);
-        if entry.kind == local::STATION && slot != 0 && eid.prefix.prefix_len() == eid.prefix.max_prefix_len() {
+        if entry.kind == local::STATION
+            && slot != 0
+            && eid.prefix.prefix_len() == eid.prefix.max_prefix_len()
+        {
             let mac = Mac(hop.header.first_chunk().copied().unwrap_or_default());
-            stations.push((Host { instance: eid.instance, address: eid.prefix.addr() }, Attachment { port: Port(hop.port as u8), mac }));
+            stations.push((
+                Host {
+                    instance: eid.instance,
+                    address: eid.prefix.addr(),
+                },
+                Attachment {
+                    port: Port(hop.port as u8),
+                    mac,
+                },
+            ));
         }
     }
     Inheritance { groups, stations }

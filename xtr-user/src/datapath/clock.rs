@@ -15,10 +15,18 @@ impl Clock {
     pub fn new() -> Self {
         let read = || {
             let instant = Instant::now();
-            let ns = ClockId::CLOCK_MONOTONIC.now().map_or(0, |time| Duration::from(time).as_nanos() as u64);
+            let ns = ClockId::CLOCK_MONOTONIC
+                .now()
+                .map_or(0, |time| Duration::from(time).as_nanos() as u64);
             (instant.elapsed(), Self { instant, ns })
         };
-        (0..8).map(|_| read()).fold(read(), |best, next| if next.0 < best.0 { next } else { best }).1
+        (0..8)
+            .map(|_| read())
+            .fold(
+                read(),
+                |best, next| if next.0 < best.0 { next } else { best },
+            )
+            .1
     }
 
     pub fn now_ns(self) -> u64 {

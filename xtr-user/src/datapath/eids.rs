@@ -16,8 +16,12 @@ use crate::wire::IpEid;
 
 pub fn wide(address: IpAddr) -> Ipv6 {
     match address {
-        IpAddr::V4(address) => Ipv6 { octets: address.to_ipv6_mapped().octets() },
-        IpAddr::V6(address) => Ipv6 { octets: address.octets() },
+        IpAddr::V4(address) => Ipv6 {
+            octets: address.to_ipv6_mapped().octets(),
+        },
+        IpAddr::V6(address) => Ipv6 {
+            octets: address.octets(),
+        },
     }
 }
 
@@ -26,7 +30,11 @@ pub fn narrow(address: Ipv6) -> IpAddr {
 }
 
 pub fn entry(kind: u16, target: u32) -> Entry {
-    Entry { kind, watched: 0, target }
+    Entry {
+        kind,
+        watched: 0,
+        target,
+    }
 }
 
 /// The instance leads a trie's key, and always matches in full.
@@ -44,11 +52,18 @@ impl<K: Pod> Family<K> {
 
     fn open(programs: &mut Programs, stem: &str, version: u8) -> Result<Self> {
         let hosts = programs.map(&format!("{stem}hosts{version}"))?.try_into()?;
-        Ok(Self { hosts, nets: programs.map(&format!("{stem}nets{version}"))?.try_into()? })
+        Ok(Self {
+            hosts,
+            nets: programs.map(&format!("{stem}nets{version}"))?.try_into()?,
+        })
     }
 
     fn get(&self, key: K, len: u8) -> Option<Entry> {
-        let found = if len == Self::BITS { self.hosts.get(&Plain(key), 0) } else { self.nets.get(&trie_key(key, len), 0) };
+        let found = if len == Self::BITS {
+            self.hosts.get(&Plain(key), 0)
+        } else {
+            self.nets.get(&trie_key(key, len), 0)
+        };
         found.ok().map(|entry| entry.0)
     }
 
@@ -63,8 +78,18 @@ impl<K: Pod> Family<K> {
     }
 
     fn dump(&self) -> impl Iterator<Item = (K, u8, Entry)> {
-        let hosts = self.hosts.iter().flatten().map(|(key, entry)| (key.0, Self::BITS, entry.0));
-        let nets = self.nets.iter().flatten().map(|(key, entry)| (key.data().0, key.prefix_len().saturating_sub(32) as u8, entry.0));
+        let hosts = self
+            .hosts
+            .iter()
+            .flatten()
+            .map(|(key, entry)| (key.0, Self::BITS, entry.0));
+        let nets = self.nets.iter().flatten().map(|(key, entry)| {
+            (
+                key.data().0,
+                key.prefix_len().saturating_sub(32) as u8,
+                entry.0,
+            )
+        });
         hosts.chain(nets)
     }
 }
@@ -77,28 +102,73 @@ pub struct Eids {
 impl Eids {
     /// `stem` starts the names of the four maps.
     pub fn open(programs: &mut Programs, stem: &str) -> Result<Self> {
-        Ok(Self { v4: Family::open(programs, stem, 4)?, v6: Family::open(programs, stem, 6)? })
+        Ok(Self {
+            v4: Family::open(programs, stem, 4)?,
+            v6: Family::open(programs, stem, 6)?,
+        })
     }
 
     /// For a prefix that is not there, this gives the entry that covers it.
     pub fn get(&self, IpEid { instance, prefix }: IpEid) -> Option<Entry> {
         match prefix.network() {
-            IpAddr::V4(address) => self.v4.get(Eid4 { instance, address: Ipv4 { octets: address.octets() } }, prefix.prefix_len()),
-            address => self.v6.get(Eid6 { instance, address: wide(address) }, prefix.prefix_len()),
+            IpAddr::V4(address) => self.v4.get(
+                Eid4 {
+                    instance,
+                    address: Ipv4 {
+                        octets: address.octets(),
+                    },
+                },
+                prefix.prefix_len(),
+            ),
+            address => self.v6.get(
+                Eid6 {
+                    instance,
+                    address: wide(address),
+                },
+                prefix.prefix_len(),
+            ),
         }
     }
 
-    pub fn put(&mut self, IpEid { instance, prefix }: IpEid, entry: Option<Entry>) -> Result<(), MapError> {
+    pub fn put(
+        &mut self,
+        IpEid { instance, prefix }: IpEid,
+        entry: Option<Entry>,
+    ) -> Result<(), MapError> {
         match prefix.network() {
-            IpAddr::V4(address) => self.v4.put(Eid4 { instance, address: Ipv4 { octets: address.octets() } }, prefix.prefix_len(), entry),
-            address => self.v6.put(Eid6 { instance, address: wide(address) }, prefix.prefix_len(), entry),
+            IpAddr::V4(address) => self.v4.put(
+                Eid4 {
+                    instance,
+                    address: Ipv4 {
+                        octets: address.octets(),
+                    },
+                },
+                prefix.prefix_len(),
+                entry,
+            ),
+            address => self.v6.put(
+                Eid6 {
+                    instance,
+                    address: wide(address),
+                },
+                prefix.prefix_len(),
+                entry,
+            ),
         }
     }
 
     pub fn dump(&self) -> Vec<(IpEid, Entry)> {
-        let v4 = self.v4.dump().map(|(key, len, entry)| (key.instance, IpAddr::from(key.address.octets), len, entry));
-        let v6 = self.v6.dump().map(|(key, len, entry)| (key.instance, IpAddr::from(key.address.octets), len, entry));
-        let all = v4.chain(v6).filter_map(|(instance, address, len, entry)| Some((IpEid::new(instance, IpNet::new(address, len).ok()?), entry)));
+        let v4 = self
+            .v4
+            .dump()
+            .map(|(key, len, entry)| (key.instance, IpAddr::from(key.address.octets), len, entry));
+        let v6 = self
+            .v6
+            .dump()
+            .map(|(key, len, entry)| (key.instance, IpAddr::from(key.address.octets), len, entry));
+        let all = v4.chain(v6).filter_map(|(instance, address, len, entry)| {
+            Some((IpEid::new(instance, IpNet::new(address, len).ok()?), entry))
+        });
         all.collect()
     }
 }

@@ -91,12 +91,30 @@ impl Inbound {
         let port = cx.ports.find(to.port).ok()?;
         let mut header = [0; 64];
         header[..12].copy_from_slice([to.mac.0, port.mac.0].as_flattened());
-        let mtu = if port.redirects { u16::try_from(port.mtu).unwrap_or(u16::MAX) } else { 0 };
-        Some(Hop { header, partial_sum: 0, nonce: 0, mtu, port: to.port.0.into(), overhead: 0 })
+        let mtu = if port.redirects {
+            u16::try_from(port.mtu).unwrap_or(u16::MAX)
+        } else {
+            0
+        };
+        Some(Hop {
+            header,
+            partial_sum: 0,
+            nonce: 0,
+            mtu,
+            port: to.port.0.into(),
+            overhead: 0,
+        })
     }
 
     fn acquire_hop(&mut self, cx: &mut Context, to: Attachment) -> u32 {
-        let (slot, users) = self.hops.entry(to).or_insert_with(|| (Self::hop(cx, to).and_then(|hop| cx.insert_hop(hop)).unwrap_or(0), 0));
+        let (slot, users) = self.hops.entry(to).or_insert_with(|| {
+            (
+                Self::hop(cx, to)
+                    .and_then(|hop| cx.insert_hop(hop))
+                    .unwrap_or(0),
+                0,
+            )
+        });
         *users += 1;
         *slot
     }
@@ -112,10 +130,21 @@ impl Inbound {
     }
 
     fn wanted(&self, cx: &Context, eid: IpEid) -> Option<Behind> {
-        let network = cx.rsu.iter().flat_map(|rsu| &rsu.networks).find(|network| network.prefix == eid);
+        let network = cx
+            .rsu
+            .iter()
+            .flat_map(|rsu| &rsu.networks)
+            .find(|network| network.prefix == eid);
         let is_host = eid.prefix.prefix_len() == eid.prefix.max_prefix_len();
-        let station = network.map(|network| network.router).or(is_host.then(|| eid.prefix.addr()));
-        let station = station.and_then(|address| self.stations.get(&Host { instance: eid.instance, address }));
+        let station = network
+            .map(|network| network.router)
+            .or(is_host.then(|| eid.prefix.addr()));
+        let station = station.and_then(|address| {
+            self.stations.get(&Host {
+                instance: eid.instance,
+                address,
+            })
+        });
         let configured = self.configured.get(&eid).copied();
         configured
             .filter(|&behind| behind == Behind::Kind(local::GATEWAY))
@@ -155,7 +184,13 @@ impl Inbound {
         for (ifindex, address) in cx.network.neighbours().collect::<Vec<_>>() {
             self.learn_neighbour(cx, ifindex, address);
         }
-        let eids: HashSet<_> = self.written.keys().chain(self.configured.keys()).chain(self.neighbours.keys()).copied().collect();
+        let eids: HashSet<_> = self
+            .written
+            .keys()
+            .chain(self.configured.keys())
+            .chain(self.neighbours.keys())
+            .copied()
+            .collect();
         eids.into_iter().for_each(|eid| self.refresh(cx, eid));
         for (&to, &(slot, _)) in self.hops.iter().filter(|(_, (slot, _))| *slot != 0) {
             Self::hop(cx, to).inspect(|&hop| cx.hops.values.write(slot, hop));
@@ -166,7 +201,9 @@ impl Inbound {
     fn configure(&mut self, cx: &Context) {
         self.configured.clear();
         self.gateways.clear();
-        let (xtr, covers) = (&cx.xtr, |list: &[IpEid], eid| list.iter().any(|wide| wide.covers(eid)));
+        let (xtr, covers) = (&cx.xtr, |list: &[IpEid], eid| {
+            list.iter().any(|wide| wide.covers(eid))
+        });
         for eid in xtr.rtr.iter().chain(&xtr.pitr) {
             let kind = match (covers(&xtr.rtr, eid), covers(&xtr.pitr, eid)) {
                 (true, true) => local::RELAY_AND_PROXY,
@@ -176,54 +213,97 @@ impl Inbound {
             self.configured.insert(*eid, Behind::Kind(kind));
         }
         for IpEid { instance, prefix } in xtr.eids.iter().map(|site| site.prefix) {
-            for part in cx.network.site_routes_within(instance, prefix).chain([prefix]) {
-                let via = cx.network.site_route(instance, part).and_then(|route| Some((route.ifindex, route.gateway?)));
+            for part in cx
+                .network
+                .site_routes_within(instance, prefix)
+                .chain([prefix])
+            {
+                let via = cx
+                    .network
+                    .site_route(instance, part)
+                    .and_then(|route| Some((route.ifindex, route.gateway?)));
                 self.gateways.extend(via);
                 let to = via.and_then(|(ifindex, gateway)| cx.attachment(ifindex, gateway));
                 let eid = IpEid::new(instance, part);
                 if !cx.may_roam(eid) {
-                    self.configured.insert(eid, to.map_or(Behind::Kind(local::SITE), Behind::Neighbour));
+                    self.configured
+                        .insert(eid, to.map_or(Behind::Kind(local::SITE), Behind::Neighbour));
                 }
             }
         }
         if let Some(rsu) = &cx.rsu {
-            let prefixes = rsu.roaming.iter().copied().chain(rsu.networks.iter().map(|network| network.prefix));
-            self.configured.extend(prefixes.map(|eid| (eid, Behind::Kind(local::ROAMING))));
+            let prefixes = rsu
+                .roaming
+                .iter()
+                .copied()
+                .chain(rsu.networks.iter().map(|network| network.prefix));
+            self.configured
+                .extend(prefixes.map(|eid| (eid, Behind::Kind(local::ROAMING))));
         }
         for instance in cx.links.access.iter().map(|link| link.instance) {
-            let own = cx.own_addresses(instance).map(|address| IpEid::host(instance, address));
-            self.configured.extend(own.filter(|&eid| cx.in_site(eid) || cx.may_roam(eid)).map(|eid| (eid, Behind::Kind(local::GATEWAY))));
+            let own = cx
+                .own_addresses(instance)
+                .map(|address| IpEid::host(instance, address));
+            self.configured.extend(
+                own.filter(|&eid| cx.in_site(eid) || cx.may_roam(eid))
+                    .map(|eid| (eid, Behind::Kind(local::GATEWAY))),
+            );
         }
     }
 
     fn write_clients(&mut self, cx: &mut Context) {
         let keys = cx.xtr.petr.iter().map(|IpEid { instance, prefix }| {
-            let key = Eid6 { instance: *instance, address: wide(prefix.network()) };
+            let key = Eid6 {
+                instance: *instance,
+                address: wide(prefix.network()),
+            };
             trie_key(key, prefix.prefix_len() + (128 - prefix.max_prefix_len()))
         });
         let keys: Vec<_> = keys.collect();
-        let name = |key: &aya::maps::lpm_trie::Key<Plain<Eid6>>| (key.prefix_len(), key.data().0.instance, key.data().0.address);
+        let name = |key: &aya::maps::lpm_trie::Key<Plain<Eid6>>| {
+            (
+                key.prefix_len(),
+                key.data().0.instance,
+                key.data().0.address,
+            )
+        };
         for old in self.clients.keys().flatten().collect::<Vec<_>>() {
             if !keys.iter().any(|key| name(key) == name(&old)) {
                 cx.faults.check("map_errors", self.clients.remove(&old));
             }
         }
         for key in &keys {
-            cx.faults.check("map_errors", self.clients.insert(key, Plain(Entry::default()), 0));
+            cx.faults.check(
+                "map_errors",
+                self.clients.insert(key, Plain(Entry::default()), 0),
+            );
         }
     }
 
     /// Gives the EID of a neighbour that is, or was, a host of the site.
-    fn learn_neighbour(&mut self, cx: &mut Context, ifindex: u32, address: IpAddr) -> Option<IpEid> {
+    fn learn_neighbour(
+        &mut self,
+        cx: &mut Context,
+        ifindex: u32,
+        address: IpAddr,
+    ) -> Option<IpEid> {
         let eid = IpEid::host(cx.ports.get(ifindex)?.access?, address);
-        let on_link = cx.network.site_route(eid.instance, eid.prefix).is_some_and(|route| route.ifindex == ifindex);
+        let on_link = cx
+            .network
+            .site_route(eid.instance, eid.prefix)
+            .is_some_and(|route| route.ifindex == ifindex);
         if !on_link || !cx.in_site(eid) || cx.may_roam(eid) {
             return None;
         }
         self.neighbours.remove(&eid);
         match cx.attachment(ifindex, address) {
-            Some(to) if self.neighbours.len() < cx.xtr.limits.neighbours as usize => drop(self.neighbours.insert(eid, to)),
-            Some(_) => cx.faults.note("neighbours_full", "a host takes the slow path; raise `neighbours` under [xtr.limits]"),
+            Some(to) if self.neighbours.len() < cx.xtr.limits.neighbours as usize => {
+                self.neighbours.extend([(eid, to)])
+            }
+            Some(_) => cx.faults.note(
+                "neighbours_full",
+                "a host takes the slow path; raise `neighbours` under [xtr.limits]",
+            ),
             None => {}
         }
         Some(eid)
@@ -238,18 +318,29 @@ impl Inbound {
     }
 
     pub fn tick(&mut self, cx: &Context) {
-        self.gateways.iter().for_each(|&(ifindex, address)| cx.network.refresh(ifindex, address));
+        self.gateways
+            .iter()
+            .for_each(|&(ifindex, address)| cx.network.refresh(ifindex, address));
         self.ticks = (self.ticks + 1) % REFRESH_TICKS;
         for (eid, to) in self.neighbours.iter().filter(|_| self.ticks == 0) {
-            let _ = cx.ports.find(to.port).inspect(|port| cx.network.refresh(port.ifindex, eid.prefix.addr()));
+            let _ = cx
+                .ports
+                .find(to.port)
+                .inspect(|port| cx.network.refresh(port.ifindex, eid.prefix.addr()));
         }
     }
 
     /// Writes the entries of a station and of the networks behind it.
     fn refresh_station(&mut self, cx: &mut Context, host: Host) {
         let networks = cx.rsu.iter().flat_map(|rsu| &rsu.networks);
-        let behind = networks.filter(|network| (network.prefix.instance, network.router) == (host.instance, host.address));
-        for eid in behind.map(|network| network.prefix).chain([host.into()]).collect::<Vec<_>>() {
+        let behind = networks.filter(|network| {
+            (network.prefix.instance, network.router) == (host.instance, host.address)
+        });
+        for eid in behind
+            .map(|network| network.prefix)
+            .chain([host.into()])
+            .collect::<Vec<_>>()
+        {
             self.refresh(cx, eid);
         }
     }
@@ -259,15 +350,23 @@ impl Inbound {
         let (slot, old) = match self.stations.get(&host) {
             Some(known) => *known,
             None => {
-                let Some(slot) = self.table.insert(Station { punted_ns: now, ..Station::default() }) else {
-                    return cx.faults.note("stations_full", "a station takes the slow path; raise `stations` under [xtr.limits]");
+                let Some(slot) = self.table.insert(Station {
+                    punted_ns: now,
+                    ..Station::default()
+                }) else {
+                    return cx.faults.note(
+                        "stations_full",
+                        "a station takes the slow path; raise `stations` under [xtr.limits]",
+                    );
                 };
                 self.undrained.push(slot);
                 (slot, None)
             }
         };
         let hop = at.map_or(0, |at| self.acquire_hop(cx, at));
-        self.table.values.store_wide(slot, offset_of!(Station, open_ns), now + PATIENCE_NS);
+        self.table
+            .values
+            .store_wide(slot, offset_of!(Station, open_ns), now + PATIENCE_NS);
         self.table.values.store(slot, offset_of!(Station, hop), hop);
         old.inspect(|&old| self.release_hop(cx, old));
         self.stations.insert(host, (slot, at));
@@ -285,29 +384,44 @@ impl Inbound {
     /// The controller has dealt with a station's packets up to this time.
     pub fn drained(&self, slot: u32, time_ns: u64) {
         if time_ns > self.table.values.read(slot).drained_ns {
-            self.table.values.store_wide(slot, offset_of!(Station, drained_ns), time_ns);
+            self.table
+                .values
+                .store_wide(slot, offset_of!(Station, drained_ns), time_ns);
         }
     }
 
     /// The ring held nothing from before this time.
     pub fn ring_was_empty(&mut self, time_ns: u64) {
-        std::mem::take(&mut self.undrained).into_iter().for_each(|slot| self.drained(slot, time_ns));
+        std::mem::take(&mut self.undrained)
+            .into_iter()
+            .for_each(|slot| self.drained(slot, time_ns));
     }
 
     pub fn note_delivery(&self, cx: &Context, host: Host, digest: u32) {
         if let Some(&(slot, _)) = self.stations.get(&host) {
-            self.table.values.store(slot, offset_of!(Station, delivered), digest);
-            self.table.values.store_wide(slot, offset_of!(Station, delivered_ns), cx.clock.now_ns());
+            self.table
+                .values
+                .store(slot, offset_of!(Station, delivered), digest);
+            self.table.values.store_wide(
+                slot,
+                offset_of!(Station, delivered_ns),
+                cx.clock.now_ns(),
+            );
         }
     }
 
     pub fn activity(&self, cx: &Context, host: Host) -> Activity {
-        let Some(&(slot, _)) = self.stations.get(&host) else { return Activity::default() };
+        let Some(&(slot, _)) = self.stations.get(&host) else {
+            return Activity::default();
+        };
         let station = self.table.values.read(slot);
         Activity {
             heard: cx.clock.instant(station.heard_ns),
             delivered: cx.clock.instant(station.delivered_ns),
-            confirmed: cx.clock.instant(station.confirmed_ns).map(|at| (station.confirmed, at)),
+            confirmed: cx
+                .clock
+                .instant(station.confirmed_ns)
+                .map(|at| (station.confirmed, at)),
             itr: Some(narrow(station.itr)).filter(|itr| !itr.is_unspecified()),
         }
     }

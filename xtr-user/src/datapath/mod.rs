@@ -24,20 +24,23 @@ use std::{
     io,
     net::IpAddr,
     os::fd::{AsRawFd, RawFd},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::Result;
 use xtr_common::{Settings, flag};
 
-use self::{
-    clock::Clock, inbound::Inbound, network::Network, outbound::Outbound, own_traffic::OwnTraffic, ports::Ports,
-    programs::Programs, rings::Rings, shared::Shared, sockets::Sockets,
-};
 pub use self::sockets::control_socket;
+use self::{
+    clock::Clock, inbound::Inbound, network::Network, outbound::Outbound, own_traffic::OwnTraffic,
+    ports::Ports, programs::Programs, rings::Rings, shared::Shared, sockets::Sockets,
+};
 use crate::{
     config::{Config, node::Node, rsu::Rsu, xtr::Xtr},
-    control::router::plane::{Action, Activity, Attachment, Event, Host, Inheritance, Kernel, Links},
+    control::router::plane::{
+        Action, Activity, Attachment, Event, Host, Inheritance, Kernel, Links,
+    },
     wire::{IpEid, packet::link},
 };
 
@@ -58,14 +61,18 @@ impl Faults {
         }
     }
 
-    fn check<T>(&mut self, name: &'static str, result: Result<T, impl std::fmt::Display>) -> Option<T> {
+    fn check<T>(
+        &mut self,
+        name: &'static str,
+        result: Result<T, impl std::fmt::Display>,
+    ) -> Option<T> {
         result.map_err(|cause| self.note(name, cause)).ok()
     }
 }
 
 /// What each part of the data plane works with.
 struct Context {
-    xtr: Xtr,
+    xtr: Arc<Xtr>,
     rsu: Option<Rsu>,
     network: Network,
     ports: Ports,
@@ -90,7 +97,7 @@ pub struct Datapath {
 impl Datapath {
     /// Loads and attaches the programs, or takes over those of an earlier process. Until
     /// [`Self::commit`], what was adopted stays in force and nothing new outlives this value.
-    pub fn open(node: &Node, xtr: &Xtr, rsu: Option<&Rsu>) -> Result<(Self, Inheritance)> {
+    pub fn open(node: &Node, xtr: &Arc<Xtr>, rsu: Option<&Rsu>) -> Result<(Self, Inheritance)> {
         let network = Network::open(xtr)?;
         network.require(xtr)?;
         let mut programs = Programs::load(node, xtr)?;
@@ -109,11 +116,23 @@ impl Datapath {
         let mut inbound = Inbound::open(&mut programs)?;
         let inheritance = adopt::inherit(&mut cx, &mut outbound, &mut inbound);
         let (rings, sockets) = (Rings::open(&mut programs)?, Sockets::open()?);
-        let was_generic = Some(settings.read(0)).filter(|old| old.layout != 0).map(|old| old.generic != 0);
-        cx.ports.attach_all(&mut programs, &cx.network, xtr, was_generic)?;
+        let was_generic = Some(settings.read(0))
+            .filter(|old| old.layout != 0)
+            .map(|old| old.generic != 0);
+        cx.ports
+            .attach_all(&mut programs, &cx.network, xtr, was_generic)?;
         let own_traffic = OwnTraffic::new(node);
-        let mut datapath =
-            Self { cx, programs, settings, status_bits: 0, outbound, inbound, rings, sockets, own_traffic };
+        let mut datapath = Self {
+            cx,
+            programs,
+            settings,
+            status_bits: 0,
+            outbound,
+            inbound,
+            rings,
+            sockets,
+            own_traffic,
+        };
         datapath.synchronise();
         Ok((datapath, inheritance))
     }
@@ -129,11 +148,15 @@ impl Datapath {
     /// Takes the programs off the interfaces, or leaves them for the next process.
     pub fn close(mut self, keep_forwarding: bool) -> Result<()> {
         self.own_traffic.remove(&mut self.cx.network);
-        if keep_forwarding { Ok(()) } else { self.programs.unpin() }
+        if keep_forwarding {
+            Ok(())
+        } else {
+            self.programs.unpin()
+        }
     }
 
     /// Fails, changing nothing, if the settings need a restart or name what is not there.
-    pub fn reconfigure(&mut self, xtr: &Xtr, rsu: Option<&Rsu>) -> Result<()> {
+    pub fn reconfigure(&mut self, xtr: &Arc<Xtr>, rsu: Option<&Rsu>) -> Result<()> {
         let old = &self.cx.xtr;
         anyhow::ensure!(
             (old.limits, old.xdp_mode) == (xtr.limits, xtr.xdp_mode),
@@ -141,7 +164,9 @@ impl Datapath {
         );
         self.cx.network.reload(xtr)?;
         let attached = self.cx.network.require(xtr).and_then(|()| {
-            self.cx.ports.attach_missing(&mut self.programs, &self.cx.network, xtr)
+            self.cx
+                .ports
+                .attach_missing(&mut self.programs, &self.cx.network, xtr)
         });
         if attached.is_ok() {
             (self.cx.xtr, self.cx.rsu) = (xtr.clone(), rsu.cloned());
@@ -154,15 +179,17 @@ impl Datapath {
         &self.cx.links
     }
 
-    /// When one of these is readable, call [`Self::next_event`] until it has none.
+    /// When one of these is readable, call [`Self::next_event`] until it has none, and
+    /// [`Self::follow_network`].
     pub fn descriptors(&self) -> Vec<RawFd> {
         let own = self.own_traffic.descriptor();
-        self.rings.descriptors().into_iter().chain(self.sockets.descriptors()).chain(own).collect()
-    }
-
-    /// Readable when [`Self::follow_network`] has something to do.
-    pub fn network_descriptor(&self) -> RawFd {
-        self.cx.network.as_raw_fd()
+        self.rings
+            .descriptors()
+            .into_iter()
+            .chain(self.sockets.descriptors())
+            .chain(own)
+            .chain([self.cx.network.as_raw_fd()])
+            .collect()
     }
 
     /// Takes in changes of neighbours, and says whether links, addresses or routes have changed:
@@ -170,17 +197,30 @@ impl Datapath {
     pub fn follow_network(&mut self) -> bool {
         let news = self.cx.network.follow();
         for (ifindex, address) in news.neighbours {
-            self.outbound.neighbour_changed(&mut self.cx, ifindex, address);
-            self.inbound.neighbour_changed(&mut self.cx, ifindex, address);
+            self.outbound
+                .neighbour_changed(&mut self.cx, ifindex, address);
+            self.inbound
+                .neighbour_changed(&mut self.cx, ifindex, address);
         }
         news.stale
     }
 
     pub fn reload_network(&mut self) {
-        let Context { network, xtr, ports, faults, .. } = &mut self.cx;
+        let Context {
+            network,
+            xtr,
+            ports,
+            faults,
+            ..
+        } = &mut self.cx;
         faults.check("netlink_errors", network.reload(xtr));
-        let attached = ports.attach_missing(&mut self.programs, network, xtr).and_then(|()| ports.pin_all(&mut self.programs));
-        faults.check("attach_errors", attached.map_err(|error| format!("{error:#}")));
+        let attached = ports
+            .attach_missing(&mut self.programs, network, xtr)
+            .and_then(|()| ports.pin_all(&mut self.programs));
+        faults.check(
+            "attach_errors",
+            attached.map_err(|error| format!("{error:#}")),
+        );
         self.synchronise();
     }
 
@@ -196,7 +236,13 @@ impl Datapath {
     /// Makes every map follow the settings and the network.
     fn synchronise(&mut self) {
         let cx = &mut self.cx;
-        let gone = cx.ports.update(&self.programs, &cx.network, &cx.xtr, cx.rsu.as_ref(), &mut cx.faults);
+        let gone = cx.ports.update(
+            &self.programs,
+            &cx.network,
+            &cx.xtr,
+            cx.rsu.as_ref(),
+            &mut cx.faults,
+        );
         cx.links = cx.network.links(&cx.xtr, &cx.ports);
         self.inbound.synchronise(cx);
         self.outbound.synchronise(cx, &gone);
@@ -237,32 +283,55 @@ impl Datapath {
     /// applied: that lets a station's packets flow past the controller again.
     pub fn next_event(&mut self) -> Option<Event> {
         let cx = &mut self.cx;
-        self.rings.next(cx, &self.outbound, &mut self.inbound).or_else(|| self.sockets.receive(cx)).or_else(|| self.own_traffic.receive(cx))
+        self.rings
+            .next(cx, &self.outbound, &mut self.inbound)
+            .or_else(|| self.sockets.receive(cx))
+            .or_else(|| self.own_traffic.receive(cx))
     }
 
     /// Carries out any action but [`Action::Send`].
     pub fn apply(&mut self, action: Action) {
         let cx = &mut self.cx;
         let sent = match action {
-            Action::Tunnel { rloc, header, packet } => match self.outbound.source_toward(cx, rloc) {
-                Some(source) => self.sockets.tunnel(source, rloc, header, &packet, self.tunnel_mtu(rloc)),
+            Action::Tunnel {
+                rloc,
+                header,
+                packet,
+            } => match self.outbound.source_toward(cx, rloc) {
+                Some(source) => {
+                    self.sockets
+                        .tunnel(source, rloc, header, &packet, self.tunnel_mtu(rloc))
+                }
                 None => Err(io::ErrorKind::NetworkUnreachable.into()),
             },
-            Action::Deliver { to, station, packet } => {
+            Action::Deliver {
+                to,
+                station,
+                packet,
+            } => {
                 if let Some(station) = station {
                     self.inbound.note_delivery(cx, station, packet.digest());
                 }
-                cx.ports.find(to.port).and_then(|port| self.sockets.frame(port.ifindex, &link::frame(to.mac, port.mac, &packet)))
+                cx.ports.find(to.port).and_then(|port| {
+                    self.sockets
+                        .frame(port.ifindex, &link::frame(to.mac, port.mac, &packet))
+                })
             }
-            Action::Frame(port, frame) => cx.ports.find(port).and_then(|port| self.sockets.frame(port.ifindex, &frame)),
-            Action::ToSite { instance, packet } => {
-                cx.site_interface(instance, packet.destination).and_then(|ifindex| self.sockets.routed(&packet, ifindex))
-            }
+            Action::Frame(port, frame) => cx
+                .ports
+                .find(port)
+                .and_then(|port| self.sockets.frame(port.ifindex, &frame)),
+            Action::ToSite { instance, packet } => cx
+                .site_interface(instance, packet.destination)
+                .and_then(|ifindex| self.sockets.routed(&packet, ifindex)),
             Action::Native(packet) => self.sockets.routed(&packet, 0),
             Action::ToGateway(packet) => self.own_traffic.deliver(&packet),
             other => return self.write(other),
         };
-        self.cx.faults.check("send_errors", sent.map_err(|cause| format!("the slow path could not send a packet: {cause}")));
+        self.cx.faults.check(
+            "send_errors",
+            sent.map_err(|cause| format!("the slow path could not send a packet: {cause}")),
+        );
     }
 
     fn write(&mut self, action: Action) {
@@ -286,6 +355,11 @@ impl Datapath {
         }
     }
 
+    /// Our RLOC from which the kernel would reach an address.
+    pub fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
+        self.outbound.source_toward(&self.cx, address)
+    }
+
     /// The loaded ingress program, for tests and benchmarks that run it directly.
     pub fn ingress(&mut self) -> Result<&mut aya::programs::Xdp> {
         self.programs.ingress()
@@ -300,11 +374,19 @@ impl Kernel for Datapath {
     fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize> {
         self.outbound.tunnel_mtu(&self.cx, rloc)
     }
+
+    fn site_mtu(&self, host: Host) -> Option<usize> {
+        let ifindex = self.cx.site_interface(host.instance, host.address).ok()?;
+        self.cx.network.mtu(ifindex).map(|mtu| mtu as usize)
+    }
 }
 
 impl Context {
     fn insert_hop(&mut self, hop: xtr_common::Hop) -> Option<u32> {
-        let slot = self.hops.insert(hop).ok_or("a next hop takes the slow path; raise `locators` under [xtr.limits]");
+        let slot = self
+            .hops
+            .insert(hop)
+            .ok_or("a next hop takes the slow path; raise `locators` under [xtr.limits]");
         self.faults.check("hops_full", slot)
     }
 
@@ -321,14 +403,19 @@ impl Context {
     }
 
     fn attachment(&self, ifindex: u32, address: IpAddr) -> Option<Attachment> {
-        Some(Attachment { port: self.ports.get(ifindex)?.port, mac: self.network.neighbour(ifindex, address)? })
+        Some(Attachment {
+            port: self.ports.get(ifindex)?.port,
+            mac: self.network.neighbour(ifindex, address)?,
+        })
     }
 
     /// The access interface through which the kernel routes an address of an instance.
     fn site_interface(&self, instance: u32, address: IpAddr) -> io::Result<u32> {
         let route = self.network.site_route(instance, address.into());
         route.map(|route| route.ifindex).ok_or_else(|| {
-            io::Error::other(format!("no route to {address} leads out of an access interface; add one with `ip route`"))
+            io::Error::other(format!(
+                "no route to {address} leads out of an access interface; add one with `ip route`"
+            ))
         })
     }
 }

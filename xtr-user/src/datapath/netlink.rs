@@ -16,7 +16,11 @@ pub fn split(mut bytes: &[u8]) -> impl Iterator<Item = Option<NetlinkPayload<Mes
         let len = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
         let message = bytes.get(..len).filter(|_| len > 0)?;
         bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
-        Some(NetlinkMessage::<Message>::deserialize(message).ok().map(|message| message.payload))
+        Some(
+            NetlinkMessage::<Message>::deserialize(message)
+                .ok()
+                .map(|message| message.payload),
+        )
     })
 }
 
@@ -50,7 +54,9 @@ impl Netlink {
             for payload in split(&self.0.recv_from_full()?.0).flatten() {
                 match payload {
                     NetlinkPayload::InnerMessage(answer) => answers.push(answer),
-                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
+                    NetlinkPayload::Error(error) if error.code.is_some() => {
+                        return Err(error.to_io());
+                    }
                     NetlinkPayload::Error(_) | NetlinkPayload::Done(_) => return Ok(answers),
                     _ => {}
                 }

@@ -30,7 +30,12 @@ use rtnetlink::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{Context, netlink::Netlink, network::{Network, family}, sockets::MARK};
+use super::{
+    Context,
+    netlink::Netlink,
+    network::{Network, family},
+    sockets::MARK,
+};
 use crate::{
     config::node::Node,
     control::router::plane::{Arrival, Event, Origin},
@@ -71,10 +76,21 @@ fn table(node: &Node) -> u32 {
 
 impl Tun {
     fn open() -> io::Result<Self> {
-        let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open("/dev/net/tun")?;
         let ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
-        let mut request = libc::ifreq { ifr_name: [0; libc::IFNAMSIZ], ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags } };
-        request.ifr_name.iter_mut().zip(b"xtr%d").for_each(|(to, &from)| *to = from as libc::c_char);
+        let mut request = libc::ifreq {
+            ifr_name: [0; libc::IFNAMSIZ],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_flags },
+        };
+        request
+            .ifr_name
+            .iter_mut()
+            .zip(b"xtr%d")
+            .for_each(|(to, &from)| *to = from as libc::c_char);
         // SAFETY: the request outlives the call, which leaves a NUL-terminated name in it.
         let ifindex = unsafe {
             if libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) < 0 {
@@ -90,7 +106,8 @@ impl Rule {
     fn message(self, table: u32) -> RuleMessage {
         let (Self::Except(prefix) | Self::To(prefix) | Self::From(prefix)) = self;
         let mut message = RuleMessage::default();
-        (message.header.family, message.header.action) = (family(prefix.addr()), RuleAction::ToTable);
+        (message.header.family, message.header.action) =
+            (family(prefix.addr()), RuleAction::ToTable);
         let selector = if let Self::From(_) = self {
             message.header.src_len = prefix.prefix_len();
             RuleAttribute::Source(prefix.addr())
@@ -98,7 +115,11 @@ impl Rule {
             message.header.dst_len = prefix.prefix_len();
             RuleAttribute::Destination(prefix.addr())
         };
-        let (priority, looks_in) = if let Self::Except(_) = self { (PRIORITY, RouteHeader::RT_TABLE_MAIN.into()) } else { (PRIORITY + 1, table) };
+        let (priority, looks_in) = if let Self::Except(_) = self {
+            (PRIORITY, RouteHeader::RT_TABLE_MAIN.into())
+        } else {
+            (PRIORITY + 1, table)
+        };
         // `lo` stands for the gateway's own packets. The suppressed group is one that no interface
         // is in: it only signs the rule.
         message.attributes = vec![
@@ -109,7 +130,9 @@ impl Rule {
             RuleAttribute::Table(looks_in),
             RuleAttribute::SuppressIfGroup(table),
         ];
-        message.attributes.extend((prefix.prefix_len() > 0).then_some(selector));
+        message
+            .attributes
+            .extend((prefix.prefix_len() > 0).then_some(selector));
         message
     }
 }
@@ -119,11 +142,20 @@ fn delete_rules(netlink: &Netlink, table: u32) -> io::Result<bool> {
     for family in [AddressFamily::Inet, AddressFamily::Inet6] {
         let mut request = RuleMessage::default();
         request.header.family = family;
-        request.attributes.push(RuleAttribute::SuppressIfGroup(table));
+        request
+            .attributes
+            .push(RuleAttribute::SuppressIfGroup(table));
         loop {
             match netlink.request(Message::DelRule(request.clone()), 0) {
                 Ok(_) => found = true,
-                Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EAFNOSUPPORT)) => break,
+                Err(error)
+                    if matches!(
+                        error.raw_os_error(),
+                        Some(libc::ENOENT | libc::EAFNOSUPPORT)
+                    ) =>
+                {
+                    break;
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -133,34 +165,71 @@ fn delete_rules(netlink: &Netlink, table: u32) -> io::Result<bool> {
 
 /// Removes the rules of a process that was killed, and says whether there were any.
 pub fn remove_rules(node: &Node) -> Result<bool> {
-    delete_rules(&Netlink::open()?, table(node)).context("cannot remove the routing rules; run this as root")
+    delete_rules(&Netlink::open()?, table(node))
+        .context("cannot remove the routing rules; run this as root")
 }
 
 impl OwnTraffic {
     pub fn new(node: &Node) -> Self {
-        Self { table: table(node), tun: None, installed: Default::default(), buffer: vec![0; 1 << 16] }
+        Self {
+            table: table(node),
+            tun: None,
+            installed: Default::default(),
+            buffer: vec![0; 1 << 16],
+        }
     }
 
     /// The gateway has one stack, so it lives in one instance: that of its first EID address.
     fn addresses(cx: &Context) -> Vec<IpEid> {
         let instances = cx.links.access.iter().map(|link| link.instance);
-        let own = instances.flat_map(|instance| cx.own_addresses(instance).map(move |address| IpEid::host(instance, address)));
-        let mut own: Vec<_> = own.filter(|&eid| cx.xtr.own_traffic && cx.in_site(eid) && !cx.may_roam(eid)).collect();
+        let own = instances.flat_map(|instance| {
+            cx.own_addresses(instance)
+                .map(move |address| IpEid::host(instance, address))
+        });
+        let mut own: Vec<_> = own
+            .filter(|&eid| cx.xtr.own_traffic && cx.in_site(eid) && !cx.may_roam(eid))
+            .collect();
         let instance = own.first().map(|eid| eid.instance);
         own.retain(|eid| Some(eid.instance) == instance);
         own
     }
 
     fn rules(cx: &Context, own: &[IpEid]) -> BTreeSet<Rule> {
-        let Some(instance) = own.first().map(|eid| eid.instance) else { return BTreeSet::new() };
+        let Some(instance) = own.first().map(|eid| eid.instance) else {
+            return BTreeSet::new();
+        };
         let xtr = &cx.xtr;
-        let ours = |eid: &IpEid| eid.instance == instance && own.iter().any(|own| own.prefix.addr().is_ipv4() == eid.prefix.addr().is_ipv4());
-        let sites = xtr.eids.iter().map(|site| site.prefix).filter(ours).map(|eid| Rule::Except(eid.prefix));
+        let ours = |eid: &IpEid| {
+            eid.instance == instance
+                && own
+                    .iter()
+                    .any(|own| own.prefix.addr().is_ipv4() == eid.prefix.addr().is_ipv4())
+        };
+        let sites = xtr
+            .eids
+            .iter()
+            .map(|site| site.prefix)
+            .filter(ours)
+            .map(|eid| Rule::Except(eid.prefix));
         // A default mapping would take management traffic along.
-        let mapped = xtr.static_mappings.iter().filter_map(|mapping| mapping.eid.ip()).filter(|eid| eid.prefix.prefix_len() > 0);
-        let to = xtr.overlay.iter().copied().chain(mapped.take(MAX_STATIC_RULES)).filter(ours).map(|eid| Rule::To(eid.prefix));
-        let resolves = !xtr.map_resolvers.is_empty() || xtr.static_mappings.len() > MAX_STATIC_RULES;
-        let from = own.iter().filter(|eid| resolves && !cx.links.rlocs.contains(&eid.prefix.addr())).map(|eid| Rule::From(eid.prefix));
+        let mapped = xtr
+            .static_mappings
+            .iter()
+            .filter_map(|mapping| mapping.eid.ip())
+            .filter(|eid| eid.prefix.prefix_len() > 0);
+        let to = xtr
+            .overlay
+            .iter()
+            .copied()
+            .chain(mapped.take(MAX_STATIC_RULES))
+            .filter(ours)
+            .map(|eid| Rule::To(eid.prefix));
+        let resolves =
+            !xtr.map_resolvers.is_empty() || xtr.static_mappings.len() > MAX_STATIC_RULES;
+        let from = own
+            .iter()
+            .filter(|eid| resolves && !cx.links.rlocs.contains(&eid.prefix.addr()))
+            .map(|eid| Rule::From(eid.prefix));
         sites.chain(to).chain(from).collect()
     }
 
@@ -169,13 +238,26 @@ impl OwnTraffic {
         let mut sources: Vec<_> = own.iter().map(|eid| eid.prefix.addr()).collect();
         sources.sort_by_key(IpAddr::is_ipv6);
         sources.dedup_by_key(|source| source.is_ipv6());
-        let underlay = cx.ports.all().filter(|port| port.underlay).map(|port| port.mtu).min().unwrap_or(1500);
-        let mtu = underlay.saturating_sub(xtr_common::OVERHEAD_V6 as u32).clamp(1280, 65_000);
+        let underlay = cx
+            .ports
+            .all()
+            .filter(|port| port.underlay)
+            .map(|port| port.mtu)
+            .min()
+            .unwrap_or(1500);
+        let mtu = underlay
+            .saturating_sub(xtr_common::OVERHEAD_V6 as u32)
+            .clamp(1280, 65_000);
         let wanted = (Self::rules(cx, &own), sources, mtu);
         if wanted != self.installed {
             self.installed = wanted;
             let installed = self.install(&cx.network.netlink);
-            cx.faults.check("own_traffic_errors", installed.map_err(|cause| format!("the gateway's own traffic cannot use the overlay: {cause}")));
+            cx.faults.check(
+                "own_traffic_errors",
+                installed.map_err(|cause| {
+                    format!("the gateway's own traffic cannot use the overlay: {cause}")
+                }),
+            );
         }
     }
 
@@ -190,17 +272,33 @@ impl OwnTraffic {
             Some(tun) => self.tun.insert(tun),
             None => self.tun.insert(Tun::open()?),
         };
-        netlink.request(Message::SetLink(LinkUnspec::new_with_index(tun.ifindex).mtu(*mtu).up().build()), 0)?;
+        netlink.request(
+            Message::SetLink(
+                LinkUnspec::new_with_index(tun.ifindex)
+                    .mtu(*mtu)
+                    .up()
+                    .build(),
+            ),
+            0,
+        )?;
         for rule in rules {
             netlink.request(Message::NewRule(rule.message(self.table)), NLM_F_CREATE)?;
         }
         for &source in sources {
-            let mut route = RouteMessageBuilder::<IpAddr>::new().output_interface(tun.ifindex).table_id(self.table).build();
+            let mut route = RouteMessageBuilder::<IpAddr>::new()
+                .output_interface(tun.ifindex)
+                .table_id(self.table)
+                .build();
             route.header.address_family = family(source);
             let plain = Message::NewRoute(route.clone());
-            route.attributes.push(RouteAttribute::PrefSource(source.into()));
+            route
+                .attributes
+                .push(RouteAttribute::PrefSource(source.into()));
             // An IPv6 address cannot be preferred until it is known to be unique.
-            if netlink.request(Message::NewRoute(route), NLM_F_CREATE | NLM_F_REPLACE).is_err() {
+            if netlink
+                .request(Message::NewRoute(route), NLM_F_CREATE | NLM_F_REPLACE)
+                .is_err()
+            {
                 netlink.request(plain, NLM_F_CREATE | NLM_F_REPLACE)?;
             }
         }
@@ -218,17 +316,32 @@ impl OwnTraffic {
     }
 
     pub fn deliver(&mut self, packet: &Packet) -> io::Result<()> {
-        let tun = self.tun.as_mut().ok_or_else(|| io::Error::other("it is for the gateway, whose own traffic is not in the overlay"))?;
+        let tun = self.tun.as_mut().ok_or_else(|| {
+            io::Error::other("it is for the gateway, whose own traffic is not in the overlay")
+        })?;
         tun.file.write_all(packet.bytes())
     }
 
     pub fn receive(&mut self, cx: &Context) -> Option<Event> {
         loop {
-            let len = self.tun.as_mut()?.file.read(&mut self.buffer).ok().filter(|&len| len > 0)?;
+            let len = self
+                .tun
+                .as_mut()?
+                .file
+                .read(&mut self.buffer)
+                .ok()
+                .filter(|&len| len > 0)?;
             // The stack also greets the device with router solicitations and listener reports.
-            if let Some(packet) = Packet::parse(&self.buffer[..len]).filter(|packet| !packet.destination.is_multicast()) {
+            if let Some(packet) = Packet::parse(&self.buffer[..len])
+                .filter(|packet| !packet.destination.is_multicast())
+            {
                 let instance = Self::addresses(cx).first().map_or(0, |eid| eid.instance);
-                return Some(Event::Packet(Arrival { at: Instant::now(), instance, origin: Origin::Gateway, packet }));
+                return Some(Event::Packet(Arrival {
+                    at: Instant::now(),
+                    instance,
+                    origin: Origin::Gateway,
+                    packet,
+                }));
             }
         }
     }

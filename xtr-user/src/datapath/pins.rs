@@ -27,19 +27,40 @@ pub fn prepare(node: &Node) -> Result<PathBuf> {
     let directory = node.pins();
     if !is_bpffs(&directory) && directory.starts_with(USUAL_MOUNT) {
         let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
-        mount(Some("bpf"), USUAL_MOUNT, Some("bpf"), flags, Some("mode=0700"))
-            .with_context(|| format!("cannot mount bpffs; run `mount -t bpf bpf {USUAL_MOUNT}`"))?;
+        mount(
+            Some("bpf"),
+            USUAL_MOUNT,
+            Some("bpf"),
+            flags,
+            Some("mode=0700"),
+        )
+        .with_context(|| format!("cannot mount bpffs; run `mount -t bpf bpf {USUAL_MOUNT}`"))?;
     }
     let shown = node.pin_dir.display();
-    ensure!(is_bpffs(&directory), "{shown} is not on a bpffs; run `mount -t bpf bpf {shown}`");
-    DirBuilder::new().recursive(true).mode(0o700).create(&directory).with_context(|| format!("cannot write to {shown}"))?;
+    ensure!(
+        is_bpffs(&directory),
+        "{shown} is not on a bpffs; run `mount -t bpf bpf {shown}`"
+    );
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&directory)
+        .with_context(|| format!("cannot write to {shown}"))?;
     Ok(directory)
 }
 
 /// The pins in a directory whose names start with `prefix`.
 pub fn list(directory: &Path, prefix: &str) -> Vec<PathBuf> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
-    entries.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes())).map(|entry| entry.path()).collect()
+    entries
+        .filter(|entry| {
+            entry
+                .file_name()
+                .as_encoded_bytes()
+                .starts_with(prefix.as_bytes())
+        })
+        .map(|entry| entry.path())
+        .collect()
 }
 
 /// Removes a pin. A link is detached at once unless a process still holds it: the kernel would
@@ -53,12 +74,19 @@ pub fn remove_directory(directory: &Path) -> Result<bool> {
     if !directory.exists() || !is_bpffs(directory) {
         return Ok(false);
     }
-    let removed = list(directory, "").iter().try_for_each(|pin| unpin(pin)).and_then(|()| fs::remove_dir(directory));
-    removed.map(|()| true).with_context(|| format!("cannot remove {}", directory.display()))
+    let removed = list(directory, "")
+        .iter()
+        .try_for_each(|pin| unpin(pin))
+        .and_then(|()| fs::remove_dir(directory));
+    removed
+        .map(|()| true)
+        .with_context(|| format!("cannot remove {}", directory.display()))
 }
 
 pub fn remove(node: &Node) -> Result<bool> {
     let directory = node.pins();
-    directory.try_exists().with_context(|| format!("cannot read {}; run this as root", directory.display()))?;
+    directory
+        .try_exists()
+        .with_context(|| format!("cannot read {}; run this as root", directory.display()))?;
     remove_directory(&directory)
 }

@@ -54,7 +54,12 @@ fn link_pin(programs: &Programs, ifindex: u32) -> Option<PathBuf> {
 impl Ports {
     pub fn open(programs: &mut Programs) -> Result<Self> {
         let interfaces = Shared::open(programs.map("xtr_ifaces")?)?;
-        Ok(Self { interfaces, devices: programs.map("xtr_ports")?.try_into()?, attached: BTreeMap::new(), generic: false })
+        Ok(Self {
+            interfaces,
+            devices: programs.map("xtr_ports")?.try_into()?,
+            attached: BTreeMap::new(),
+            generic: false,
+        })
     }
 
     pub fn is_generic(&self) -> bool {
@@ -70,25 +75,47 @@ impl Ports {
     }
 
     pub fn find(&self, port: Port) -> io::Result<&Attached> {
-        self.all().find(|attached| attached.port == port).ok_or_else(|| io::Error::other("its interface has gone"))
+        self.all()
+            .find(|attached| attached.port == port)
+            .ok_or_else(|| io::Error::other("its interface has gone"))
     }
 
     /// `was_generic` is the mode of an earlier process whose maps were adopted.
-    pub fn attach_all(&mut self, programs: &mut Programs, network: &Network, xtr: &Xtr, was_generic: Option<bool>) -> Result<()> {
+    pub fn attach_all(
+        &mut self,
+        programs: &mut Programs,
+        network: &Network,
+        xtr: &Xtr,
+        was_generic: Option<bool>,
+    ) -> Result<()> {
         self.generic = match xtr.xdp_mode {
             XdpMode::Auto => was_generic.unwrap_or(false),
             mode => mode == XdpMode::Generic,
         };
-        let wanted: Vec<_> = xtr.interfaces().filter_map(|name| link_pin(programs, network.link(name)?.ifindex)).collect();
-        for pin in programs.pins.iter().flat_map(|directory| pins::list(directory, "link-")) {
+        let wanted: Vec<_> = xtr
+            .interfaces()
+            .filter_map(|name| link_pin(programs, network.link(name)?.ifindex))
+            .collect();
+        for pin in programs
+            .pins
+            .iter()
+            .flat_map(|directory| pins::list(directory, "link-"))
+        {
             if !wanted.contains(&pin) || was_generic.is_some_and(|was| was != self.generic) {
                 pins::unpin(&pin)?;
             }
         }
         match self.attach_missing(programs, network, xtr) {
-            Err(error) if xtr.xdp_mode == XdpMode::Auto && !self.generic && error.is::<NotNative>() => {
-                tracing::warn!("falling back to generic XDP on every interface, which is much slower: {error}");
-                for pin in std::mem::take(&mut self.attached).into_values().filter_map(|attached| attached.pin) {
+            Err(error)
+                if xtr.xdp_mode == XdpMode::Auto && !self.generic && error.is::<NotNative>() =>
+            {
+                tracing::warn!(
+                    "falling back to generic XDP on every interface, which is much slower: {error}"
+                );
+                for pin in std::mem::take(&mut self.attached)
+                    .into_values()
+                    .filter_map(|attached| attached.pin)
+                {
                     pins::unpin(&pin)?;
                 }
                 self.generic = true;
@@ -99,13 +126,20 @@ impl Ports {
     }
 
     /// Attaches to the configured interfaces that exist and have no program of ours yet.
-    pub fn attach_missing(&mut self, programs: &mut Programs, network: &Network, xtr: &Xtr) -> Result<()> {
+    pub fn attach_missing(
+        &mut self,
+        programs: &mut Programs,
+        network: &Network,
+        xtr: &Xtr,
+    ) -> Result<()> {
         for link in xtr.interfaces().filter_map(|name| network.link(name)) {
             if self.attached.contains_key(&link.ifindex) {
                 continue;
             }
             let (name, ifindex) = (link.name.clone(), link.ifindex);
-            let port = self.choose_port(ifindex).with_context(|| format!("no slot is free for {name}; use fewer interfaces"))?;
+            let port = self
+                .choose_port(ifindex)
+                .with_context(|| format!("no slot is free for {name}; use fewer interfaces"))?;
             let pin = link_pin(programs, ifindex).filter(|pin| pin.exists());
             let (link, pin) = match pin.map(|pin| (swap(programs, &pin), pin)) {
                 Some((Ok(link), pin)) => (link, Some(pin)),
@@ -114,9 +148,24 @@ impl Ports {
                     (attach(programs, &name, ifindex, self.generic)?, None)
                 }
             };
-            tracing::info!(interface = name, mode = if self.generic { "generic" } else { "native" }, "attached");
+            tracing::info!(
+                interface = name,
+                mode = if self.generic { "generic" } else { "native" },
+                "attached"
+            );
             let (mac, link) = (Mac::default(), Some(link));
-            let attached = Attached { name, ifindex, port, mac, mtu: 0, underlay: false, access: None, redirects: true, link, pin };
+            let attached = Attached {
+                name,
+                ifindex,
+                port,
+                mac,
+                mtu: 0,
+                underlay: false,
+                access: None,
+                redirects: true,
+                link,
+                pin,
+            };
             self.attached.insert(ifindex, attached);
         }
         Ok(())
@@ -124,17 +173,31 @@ impl Ports {
 
     /// The slot that the interface had, or else a free one that the kernel will probe.
     fn choose_port(&self, ifindex: u32) -> Option<Port> {
-        let candidates = (0..PORT_PROBES as u32).map(|probe| Port(ifindex.wrapping_add(probe) as u8));
-        let holds = |port: &Port, ifindex| self.interfaces.read(port.0.into()).ifindex == ifindex && self.find(*port).is_err();
-        candidates.clone().find(|port| holds(port, ifindex)).or_else(|| candidates.clone().find(|port| holds(port, 0)))
+        let candidates =
+            (0..PORT_PROBES as u32).map(|probe| Port(ifindex.wrapping_add(probe) as u8));
+        let holds = |port: &Port, ifindex| {
+            self.interfaces.read(port.0.into()).ifindex == ifindex && self.find(*port).is_err()
+        };
+        candidates
+            .clone()
+            .find(|port| holds(port, ifindex))
+            .or_else(|| candidates.clone().find(|port| holds(port, 0)))
     }
 
     pub fn pin_all(&mut self, programs: &mut Programs) -> Result<()> {
-        for attached in self.attached.values_mut().filter(|attached| attached.pin.is_none()) {
+        for attached in self
+            .attached
+            .values_mut()
+            .filter(|attached| attached.pin.is_none())
+        {
             if let Some(pin) = link_pin(programs, attached.ifindex)
                 && let Some(link) = attached.link.take()
             {
-                attached.link = Some(link.pin(&pin).with_context(|| format!("cannot pin {}", pin.display()))?.into());
+                attached.link = Some(
+                    link.pin(&pin)
+                        .with_context(|| format!("cannot pin {}", pin.display()))?
+                        .into(),
+                );
                 attached.pin = Some(pin);
             }
         }
@@ -143,40 +206,77 @@ impl Ports {
     }
 
     pub fn redirects_changed(&self) -> bool {
-        self.all().any(|attached| attached.redirects != takes_redirects(self.generic, attached.ifindex))
+        self.all()
+            .any(|attached| attached.redirects != takes_redirects(self.generic, attached.ifindex))
     }
 
     /// Brings the maps up to date, and gives the indexes of the interfaces that have gone.
-    pub fn update(&mut self, programs: &Programs, network: &Network, xtr: &Xtr, rsu: Option<&Rsu>, faults: &mut Faults) -> Vec<u32> {
-        let links: BTreeMap<_, _> = xtr.interfaces().filter_map(|name| network.link(name)).map(|link| (link.ifindex, link)).collect();
-        let gone = self.attached.extract_if(.., |ifindex, _| !links.contains_key(ifindex)).map(|(ifindex, attached)| {
-            tracing::warn!(interface = attached.name, "detached");
-            faults.check("attach_errors", attached.pin.as_deref().map_or(Ok(()), pins::unpin));
-            ifindex
-        });
+    pub fn update(
+        &mut self,
+        programs: &Programs,
+        network: &Network,
+        xtr: &Xtr,
+        rsu: Option<&Rsu>,
+        faults: &mut Faults,
+    ) -> Vec<u32> {
+        let links: BTreeMap<_, _> = xtr
+            .interfaces()
+            .filter_map(|name| network.link(name))
+            .map(|link| (link.ifindex, link))
+            .collect();
+        let gone = self
+            .attached
+            .extract_if(.., |ifindex, _| !links.contains_key(ifindex))
+            .map(|(ifindex, attached)| {
+                tracing::warn!(interface = attached.name, "detached");
+                faults.check(
+                    "attach_errors",
+                    attached.pin.as_deref().map_or(Ok(()), pins::unpin),
+                );
+                ifindex
+            });
         let gone = gone.collect();
-        for port in (0..PORTS as u32).filter(|&port| !self.attached.contains_key(&self.interfaces.read(port).ifindex)) {
+        for port in (0..PORTS as u32).filter(|&port| {
+            !self
+                .attached
+                .contains_key(&self.interfaces.read(port).ifindex)
+        }) {
             self.interfaces.write(port, Interface::default());
         }
-        for (attached, link) in self.attached.values_mut().filter_map(|attached| links.get(&attached.ifindex).map(|link| (attached, link))) {
+        for (attached, link) in self
+            .attached
+            .values_mut()
+            .filter_map(|attached| links.get(&attached.ifindex).map(|link| (attached, link)))
+        {
             let redirects = takes_redirects(self.generic, link.ifindex);
             if attached.redirects && !redirects && link.running {
-                tracing::warn!(interface = link.name, "XDP cannot send through this interface, so its packets take the slow path; run `xtr doctor`");
+                tracing::warn!(
+                    interface = link.name,
+                    "XDP cannot send through this interface, so its packets take the slow path; run `xtr doctor`"
+                );
             }
             (attached.mac, attached.mtu, attached.redirects) = (link.mac, link.mtu, redirects);
             attached.name.clone_from(&link.name);
             attached.underlay = xtr.underlay.contains(&link.name);
-            attached.access = xtr.access.contains(&link.name).then(|| xtr.instance_of(&link.name));
+            attached.access = xtr
+                .access
+                .contains(&link.name)
+                .then(|| xtr.instance_of(&link.name));
             let egress = attached.underlay.then_some(&programs.egress);
-            faults.check("map_errors", self.devices.set(attached.port.0.into(), link.ifindex, egress, 0));
-            self.interfaces.write(attached.port.0.into(), describe(attached, xtr, rsu));
+            faults.check(
+                "map_errors",
+                self.devices
+                    .set(attached.port.0.into(), link.ifindex, egress, 0),
+            );
+            self.interfaces
+                .write(attached.port.0.into(), describe(attached, xtr, rsu));
         }
         gone
     }
 }
 
 fn takes_redirects(generic: bool, ifindex: u32) -> bool {
-    generic || driver::takes_redirects(ifindex).unwrap_or(true)
+    generic || driver::features(ifindex).is_none_or(|features| features.takes_redirects)
 }
 
 fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {
@@ -190,12 +290,26 @@ fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {
     };
     (interface.site4.octets, interface.site6.octets) = ([0xff; 4], [0xff; 16]);
     // The source of a roaming EID must be looked up, so that it is heard.
-    let roams = |eid| rsu.is_some_and(|rsu| rsu.roaming.iter().any(|roaming| roaming.covers(&eid) || eid.covers(roaming)));
-    let sites = xtr.eids.iter().map(|site| site.prefix).filter(|eid| Some(eid.instance) == attached.access && !roams(*eid));
+    let roams = |eid| {
+        rsu.is_some_and(|rsu| {
+            rsu.roaming
+                .iter()
+                .any(|roaming| roaming.covers(&eid) || eid.covers(roaming))
+        })
+    };
+    let sites = xtr
+        .eids
+        .iter()
+        .map(|site| site.prefix)
+        .filter(|eid| Some(eid.instance) == attached.access && !roams(*eid));
     for prefix in sites.map(|eid| eid.prefix).rev() {
         match (IpNet::network(&prefix), prefix.netmask()) {
-            (IpAddr::V4(site), IpAddr::V4(mask)) => (interface.site4.octets, interface.mask4.octets) = (site.octets(), mask.octets()),
-            (IpAddr::V6(site), IpAddr::V6(mask)) => (interface.site6.octets, interface.mask6.octets) = (site.octets(), mask.octets()),
+            (IpAddr::V4(site), IpAddr::V4(mask)) => {
+                (interface.site4.octets, interface.mask4.octets) = (site.octets(), mask.octets())
+            }
+            (IpAddr::V6(site), IpAddr::V6(mask)) => {
+                (interface.site6.octets, interface.mask6.octets) = (site.octets(), mask.octets())
+            }
             _ => {}
         }
     }
@@ -203,7 +317,9 @@ fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{name} does not take a native XDP program ({cause}): its driver lacks XDP, or its MTU is too large for it; `xtr doctor` says which, and `xdp-mode = \"generic\"` works anywhere")]
+#[error(
+    "{name} does not take a native XDP program ({cause}): its driver lacks XDP, or its MTU is too large for it; `xtr doctor` says which, and `xdp-mode = \"generic\"` works anywhere"
+)]
 struct NotNative {
     name: String,
     cause: String,
@@ -211,22 +327,30 @@ struct NotNative {
 
 fn attach(programs: &mut Programs, name: &str, ifindex: u32, generic: bool) -> Result<FdLink> {
     let program = programs.ingress()?;
-    let error = match program.attach_to_if_index(ifindex, if generic { Flag::Skb } else { Flag::Driver }) {
-        Ok(link) => return Ok(program.take_link(link)?.try_into()?),
-        Err(error) => error,
-    };
+    let error =
+        match program.attach_to_if_index(ifindex, if generic { Flag::Skb } else { Flag::Driver }) {
+            Ok(link) => return Ok(program.take_link(link)?.try_into()?),
+            Err(error) => error,
+        };
     let code = match &error {
         ProgramError::SyscallError(error) => error.io_error.raw_os_error(),
         _ => None,
     };
-    let cause = code.map_or_else(|| error.to_string(), |code| io::Error::from_raw_os_error(code).to_string());
+    let cause = code.map_or_else(
+        || error.to_string(),
+        |code| io::Error::from_raw_os_error(code).to_string(),
+    );
     Err(match code {
         Some(libc::EBUSY | libc::EEXIST) => anyhow!(
             "{name} already runs an XDP program, which `bpftool net show dev {name}` names; stop its owner, \
              or run `xtr detach` with the config of the node that left it"
         ),
         _ if generic => anyhow!("cannot attach to {name}: {cause}"),
-        _ => NotNative { name: name.into(), cause }.into(),
+        _ => NotNative {
+            name: name.into(),
+            cause,
+        }
+        .into(),
     })
 }
 

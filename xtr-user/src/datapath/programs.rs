@@ -60,9 +60,16 @@ fn maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
         ("misses", 512 << 10),
         ("slow", 2 << 20),
     ];
-    let fixed = ["settings", "ifaces", "ports", "counters", "budgets", "copies"];
-    let sized = sized.into_iter().map(|(name, size)| (format!("xtr_{name}"), Some(size)));
-    let fixed = fixed.into_iter().map(|name| format!("xtr_{name}")).chain((0..FANS).map(|n| format!("xtr_fan{n}")));
+    let fixed = [
+        "settings", "ifaces", "ports", "counters", "budgets", "copies",
+    ];
+    let sized = sized
+        .into_iter()
+        .map(|(name, size)| (format!("xtr_{name}"), Some(size)));
+    let fixed = fixed
+        .into_iter()
+        .map(|name| format!("xtr_{name}"))
+        .chain((0..FANS).map(|n| format!("xtr_fan{n}")));
     sized.chain(fixed.map(|name| (name, None))).collect()
 }
 
@@ -70,10 +77,16 @@ fn maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
 fn check_pinned(directory: &Path, maps: &[(String, Option<u32>)]) -> Result<()> {
     let settings = Map::Array(MapData::from_pin(directory.join("xtr_settings"))?);
     let layout = Shared::<Settings>::open(settings).map_or(0, |settings| settings.read(0).layout);
-    anyhow::ensure!(layout == LAYOUT, "their layout is version {layout}, and this program's is {LAYOUT}");
+    anyhow::ensure!(
+        layout == LAYOUT,
+        "their layout is version {layout}, and this program's is {LAYOUT}"
+    );
     for (name, size) in maps {
         let found = MapInfo::from_pin(directory.join(name))?.max_entries();
-        anyhow::ensure!(size.is_none_or(|size| size == found), "[xtr.limits] has changed");
+        anyhow::ensure!(
+            size.is_none_or(|size| size == found),
+            "[xtr.limits] has changed"
+        );
     }
     Ok(())
 }
@@ -82,14 +95,28 @@ fn check_pinned(directory: &Path, maps: &[(String, Option<u32>)]) -> Result<()> 
 fn require_privileges() -> Result<()> {
     const SYS_ADMIN: u32 = 21;
     let status = fs::read_to_string("/proc/thread-self/status").unwrap_or_default();
-    let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    let Some(effective) = effective else { return Ok(()) };
+    let effective = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    let Some(effective) = effective else {
+        return Ok(());
+    };
     let has = |bit: u32| effective >> bit & 1 == 1;
-    let needed = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13), ("CAP_PERFMON", 38), ("CAP_BPF", 39)];
-    let missing = needed.iter().filter(|&&(_, bit)| !(has(bit) || bit > SYS_ADMIN && has(SYS_ADMIN)));
+    let needed = [
+        ("CAP_NET_ADMIN", 12),
+        ("CAP_NET_RAW", 13),
+        ("CAP_PERFMON", 38),
+        ("CAP_BPF", 39),
+    ];
+    let missing = needed
+        .iter()
+        .filter(|&&(_, bit)| !(has(bit) || bit > SYS_ADMIN && has(SYS_ADMIN)));
     let missing: Vec<_> = missing.map(|(name, _)| *name).collect();
     if !missing.is_empty() {
-        bail!("a tunnel router needs privileges that this process lacks ({}); run it as root, with sudo, or by its systemd unit", missing.join(", "));
+        bail!(
+            "a tunnel router needs privileges that this process lacks ({}); run it as root, with sudo, or by its systemd unit",
+            missing.join(", ")
+        );
     }
     Ok(())
 }
@@ -99,7 +126,11 @@ impl Programs {
         require_privileges()?;
         let maps = maps(xtr);
         let pins = node.pin.then(|| pins::prepare(node)).and_then(|directory| {
-            directory.map_err(|cause| tracing::warn!("forwarding will stop when this process does: {cause:#}")).ok()
+            directory
+                .map_err(|cause| {
+                    tracing::warn!("forwarding will stop when this process does: {cause:#}")
+                })
+                .ok()
         });
         let mut provisional = false;
         if let Some(directory) = &pins {
@@ -107,12 +138,18 @@ impl Programs {
             provisional = pins::list(directory, "link-").is_empty();
             if !old.is_empty() {
                 match check_pinned(directory, &maps) {
-                    Ok(()) if !provisional => tracing::info!("adopting the maps pinned in {}", directory.display()),
+                    Ok(()) if !provisional => {
+                        tracing::info!("adopting the maps pinned in {}", directory.display())
+                    }
                     checked => {
                         if let Err(cause) = checked {
-                            tracing::warn!("starting with new maps, since the pinned ones do not fit: {cause}");
+                            tracing::warn!(
+                                "starting with new maps, since the pinned ones do not fit: {cause}"
+                            );
                         }
-                        old.iter().try_for_each(fs::remove_file).context("cannot remove the old pins")?;
+                        old.iter()
+                            .try_for_each(fs::remove_file)
+                            .context("cannot remove the old pins")?;
                     }
                 }
             }
@@ -121,12 +158,25 @@ impl Programs {
         if let (Err(_), Some(directory), true) = (&loaded, &pins, provisional) {
             pins::remove_directory(directory)?;
         }
-        let (mut ebpf, egress) = loaded.context("the kernel refused the XDP programs; `xtr doctor` checks what they need")?;
-        let logger = (node.log_level == LogLevel::Trace).then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?;
-        Ok(Self { ebpf, egress, pins, provisional, logger })
+        let (mut ebpf, egress) = loaded
+            .context("the kernel refused the XDP programs; `xtr doctor` checks what they need")?;
+        let logger = (node.log_level == LogLevel::Trace)
+            .then(|| aya_log::EbpfLogger::init(&mut ebpf))
+            .transpose()?;
+        Ok(Self {
+            ebpf,
+            egress,
+            pins,
+            provisional,
+            logger,
+        })
     }
 
-    fn load_object(maps: &[(String, Option<u32>)], pins: Option<&Path>, debug: bool) -> Result<(Ebpf, ProgramFd)> {
+    fn load_object(
+        maps: &[(String, Option<u32>)],
+        pins: Option<&Path>,
+        debug: bool,
+    ) -> Result<(Ebpf, ProgramFd)> {
         let debug = u8::from(debug);
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structure, so they need no relocation.
@@ -152,7 +202,9 @@ impl Programs {
 
     /// Each map can be taken once.
     pub fn map(&mut self, name: &str) -> Result<Map> {
-        self.ebpf.take_map(name).with_context(|| format!("the kernel object has no map {name}"))
+        self.ebpf
+            .take_map(name)
+            .with_context(|| format!("the kernel object has no map {name}"))
     }
 
     pub fn ingress(&mut self) -> Result<&mut Xdp> {
@@ -174,7 +226,9 @@ impl Programs {
     }
 
     pub fn unpin(&mut self) -> Result<()> {
-        self.pins.take().map_or(Ok(()), |directory| pins::remove_directory(&directory).map(drop))
+        self.pins.take().map_or(Ok(()), |directory| {
+            pins::remove_directory(&directory).map(drop)
+        })
     }
 }
 
@@ -187,5 +241,8 @@ impl Drop for Programs {
 }
 
 fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {
-    Ok(ebpf.program_mut(name).with_context(|| format!("the kernel object has no program {name}"))?.try_into()?)
+    Ok(ebpf
+        .program_mut(name)
+        .with_context(|| format!("the kernel object has no program {name}"))?
+        .try_into()?)
 }

@@ -6,7 +6,9 @@ use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray, RingBuf};
 use xtr_common::{Counters, Outcome, Punt, event, origin};
 
-use super::{Context, eids::narrow, inbound::Inbound, outbound::Outbound, programs::Programs, shared::Plain};
+use super::{
+    Context, eids::narrow, inbound::Inbound, outbound::Outbound, programs::Programs, shared::Plain,
+};
 use crate::{
     control::router::plane::{Arrival, Attachment, Destination, Event, Host, Origin, Port},
     wire::{Mac, packet::Packet},
@@ -50,22 +52,45 @@ impl Rings {
 
     pub fn descriptors(&self) -> Vec<RawFd> {
         let rings = [&self.events, &self.misses, &self.slow].map(AsRawFd::as_raw_fd);
-        rings.into_iter().chain(self.logger.as_ref().map(AsRawFd::as_raw_fd)).collect()
+        rings
+            .into_iter()
+            .chain(self.logger.as_ref().map(AsRawFd::as_raw_fd))
+            .collect()
     }
 
     /// Each outcome, summed over the CPUs.
     pub fn counters(&self) -> Vec<(Outcome, u64)> {
-        let cpus: Vec<Counters> = self.counters.get(&0, 0).iter().flat_map(|cpus| cpus.iter().map(|cpu| cpu.0)).collect();
-        let total = |outcome| cpus.iter().copied().filter_map(|mut cpu| cpu.of(outcome).copied()).sum();
-        Outcome::ALL.iter().map(|&outcome| (outcome, total(outcome))).collect()
+        let cpus: Vec<Counters> = self
+            .counters
+            .get(&0, 0)
+            .iter()
+            .flat_map(|cpus| cpus.iter().map(|cpu| cpu.0))
+            .collect();
+        let total = |outcome| {
+            cpus.iter()
+                .copied()
+                .filter_map(|mut cpu| cpu.of(outcome).copied())
+                .sum()
+        };
+        Outcome::ALL
+            .iter()
+            .map(|&outcome| (outcome, total(outcome)))
+            .collect()
     }
 
-    pub fn next(&mut self, cx: &mut Context, outbound: &Outbound, inbound: &mut Inbound) -> Option<Event> {
+    pub fn next(
+        &mut self,
+        cx: &mut Context,
+        outbound: &Outbound,
+        inbound: &mut Inbound,
+    ) -> Option<Event> {
         if let Some(logger) = &mut self.logger {
             logger.flush();
         }
         loop {
-            self.given.take().inspect(|&(station, time_ns)| inbound.drained(station, time_ns));
+            self.given
+                .take()
+                .inspect(|&(station, time_ns)| inbound.drained(station, time_ns));
             self.turn = (self.turn + 1) % SLOW_TURNS;
             let found = match self.turn {
                 0 => self.next_event(cx, outbound),
@@ -73,14 +98,22 @@ impl Rings {
                 _ => None,
             };
             let found = found.or_else(|| self.next_slow(cx, outbound, inbound));
-            if let Some(event) = found.or_else(|| self.next_event(cx, outbound)).or_else(|| self.next_miss(cx, outbound))? {
+            if let Some(event) = found
+                .or_else(|| self.next_event(cx, outbound))
+                .or_else(|| self.next_miss(cx, outbound))?
+            {
                 return Some(event);
             }
         }
     }
 
     /// Like the two below: `None` if the ring is empty, `Some(None)` for a record that means nothing now.
-    fn next_slow(&mut self, cx: &mut Context, outbound: &Outbound, inbound: &mut Inbound) -> Option<Option<Event>> {
+    fn next_slow(
+        &mut self,
+        cx: &mut Context,
+        outbound: &Outbound,
+        inbound: &mut Inbound,
+    ) -> Option<Option<Event>> {
         let now = cx.clock.now_ns();
         let Some((punt, packet)) = take_punt(&mut self.slow) else {
             inbound.ring_was_empty(now);
@@ -101,7 +134,13 @@ impl Rings {
 }
 
 fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Option<Event> {
-    let (host, peer) = (Host { instance: event.instance, address: narrow(event.eid) }, narrow(event.peer));
+    let (host, peer) = (
+        Host {
+            instance: event.instance,
+            address: narrow(event.eid),
+        },
+        narrow(event.peer),
+    );
     if event.time_ns != 0 && cx.clock.now_ns() > event.time_ns + SHELF_LIFE_NS {
         return None;
     }
@@ -109,29 +148,75 @@ fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Op
         event::MOVED => Event::Moved(outbound.group_at(event.group)?, peer),
         event::ACTIVE => Event::Active(outbound.group_at(event.group)?),
         event::USED => Event::Used(Destination::of(host.instance, peer, host.address)),
-        event::HEADER => Event::Header { rloc: peer, source: host, header: event.header },
-        event::HEARD => {
-            Event::Heard { at: cx.clock.instant(event.time_ns)?, host, from: Attachment { port: Port(event.port), mac: Mac(event.mac) } }
-        }
+        event::HEADER => Event::Header {
+            rloc: peer,
+            source: host,
+            header: event.header,
+        },
+        event::HEARD => Event::Heard {
+            at: cx.clock.instant(event.time_ns)?,
+            host,
+            from: Attachment {
+                port: Port(event.port),
+                mac: Mac(event.mac),
+            },
+        },
         _ => return None,
     })
 }
 
-fn arrival(cx: &mut Context, outbound: &Outbound, punt: &Punt, packet: Option<Packet>) -> Option<Event> {
-    let packet = cx.faults.check("bad_checksum", packet.ok_or("dropped a packet whose IP header is damaged"))?;
+fn arrival(
+    cx: &mut Context,
+    outbound: &Outbound,
+    punt: &Punt,
+    packet: Option<Packet>,
+) -> Option<Event> {
+    let packet = cx.faults.check(
+        "bad_checksum",
+        packet.ok_or("dropped a packet whose IP header is damaged"),
+    )?;
     if cx.clock.now_ns() > punt.time_ns + SHELF_LIFE_NS {
-        cx.faults.note("too_late", "dropped a packet that had waited two seconds for the controller");
+        cx.faults.note(
+            "too_late",
+            "dropped a packet that had waited two seconds for the controller",
+        );
         return None;
     }
-    let xtr_common::Origin { instance, kind, port, outer_ttl, outer_tos, rloc, .. } = punt.origin;
-    let from = Attachment { port: Port(port), mac: Mac(punt.source_mac) };
+    let xtr_common::Origin {
+        instance,
+        kind,
+        port,
+        outer_ttl,
+        outer_tos,
+        rloc,
+        ..
+    } = punt.origin;
+    let from = Attachment {
+        port: Port(port),
+        mac: Mac(punt.source_mac),
+    };
     let origin = match kind {
         origin::ACCESS => Origin::Access(from),
-        origin::TUNNEL => Origin::Tunnel { rloc: narrow(rloc), ttl: outer_ttl, tos: outer_tos },
-        origin::MEMBERSHIP => return Some(Event::Membership { instance, from, packet }),
+        origin::TUNNEL => Origin::Tunnel {
+            rloc: narrow(rloc),
+            ttl: outer_ttl,
+            tos: outer_tos,
+        },
+        origin::MEMBERSHIP => {
+            return Some(Event::Membership {
+                instance,
+                from,
+                packet,
+            });
+        }
         _ => return Some(Event::UnderlayError(packet)),
     };
-    let arrival = Arrival { at: cx.clock.instant(punt.time_ns)?, instance, origin, packet };
+    let arrival = Arrival {
+        at: cx.clock.instant(punt.time_ns)?,
+        instance,
+        origin,
+        packet,
+    };
     Some(match punt.remainder_of {
         0 => Event::Packet(arrival),
         set => Event::Remainder(arrival, outbound.sets.remainder(set)),

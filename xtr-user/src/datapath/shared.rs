@@ -28,15 +28,25 @@ impl<T: Pod> Shared<T> {
     const STRIDE: usize = size_of::<T>().next_multiple_of(8);
 
     pub fn open(map: Map) -> Result<Self> {
-        let Map::Array(data) = map else { bail!("a map that should be an array is not") };
+        let Map::Array(data) = map else {
+            bail!("a map that should be an array is not")
+        };
         let info = data.info()?;
-        anyhow::ensure!(info.value_size() as usize == size_of::<T>(), "an array map has values of another size");
+        anyhow::ensure!(
+            info.value_size() as usize == size_of::<T>(),
+            "an array map has values of another size"
+        );
         let len = info.max_entries();
-        let bytes = NonZeroUsize::new(len as usize * Self::STRIDE).context("an array map is empty")?;
+        let bytes =
+            NonZeroUsize::new(len as usize * Self::STRIDE).context("an array map is empty")?;
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: the kernel chooses the address, and the mapping keeps the map alive.
         let memory = unsafe { mmap(None, bytes, access, MapFlags::MAP_SHARED, data.fd(), 0) };
-        Ok(Self { memory: memory.context("cannot map an array")?, len, values: PhantomData })
+        Ok(Self {
+            memory: memory.context("cannot map an array")?,
+            len,
+            values: PhantomData,
+        })
     }
 
     pub fn len(&self) -> u32 {
@@ -44,18 +54,27 @@ impl<T: Pod> Shared<T> {
     }
 
     fn place<A>(&self, index: u32, offset: usize) -> Option<*mut A> {
-        let fits = index < self.len && offset + size_of::<A>() <= size_of::<T>() && offset.is_multiple_of(size_of::<A>());
-        fits.then(|| self.memory.as_ptr().wrapping_byte_add(index as usize * Self::STRIDE + offset).cast())
+        let fits = index < self.len
+            && offset + size_of::<A>() <= size_of::<T>()
+            && offset.is_multiple_of(size_of::<A>());
+        fits.then(|| {
+            self.memory
+                .as_ptr()
+                .wrapping_byte_add(index as usize * Self::STRIDE + offset)
+                .cast()
+        })
     }
 
     fn word(&self, index: u32, offset: usize) -> Option<&AtomicU32> {
         // SAFETY: `place` has checked the bounds and the alignment, and the mapping outlives `self`.
-        self.place(index, offset).map(|place| unsafe { AtomicU32::from_ptr(place) })
+        self.place(index, offset)
+            .map(|place| unsafe { AtomicU32::from_ptr(place) })
     }
 
     fn wide_word(&self, index: u32, offset: usize) -> Option<&AtomicU64> {
         // SAFETY: as for `word`. Only this thread touches the memory, so sizes never race.
-        self.place(index, offset).map(|place| unsafe { AtomicU64::from_ptr(place) })
+        self.place(index, offset)
+            .map(|place| unsafe { AtomicU64::from_ptr(place) })
     }
 
     /// Each aligned field of up to 8 bytes is read whole.
@@ -72,7 +91,12 @@ impl<T: Pod> Shared<T> {
     }
 
     pub fn write(&self, index: u32, value: T) {
-        for (n, bytes) in bytemuck::bytes_of(&value).as_chunks::<4>().0.iter().enumerate() {
+        for (n, bytes) in bytemuck::bytes_of(&value)
+            .as_chunks::<4>()
+            .0
+            .iter()
+            .enumerate()
+        {
             self.store(index, n * 4, u32::from_ne_bytes(*bytes));
         }
     }
@@ -117,8 +141,23 @@ pub fn delete_element(map: &impl std::os::fd::AsRawFd, key: u32) -> std::io::Res
         padding: u32,
         key: u64,
     }
-    let attributes = Attributes { map_fd: map.as_raw_fd() as u32, padding: 0, key: (&raw const key).expose_provenance() as u64 };
+    let attributes = Attributes {
+        map_fd: map.as_raw_fd() as u32,
+        padding: 0,
+        key: (&raw const key).expose_provenance() as u64,
+    };
     // SAFETY: the attributes, and the key that they point to, outlive the call.
-    let result = unsafe { libc::syscall(libc::SYS_bpf, BPF_MAP_DELETE_ELEM, &raw const attributes, size_of::<Attributes>()) };
-    if result < 0 { Err(std::io::Error::last_os_error()) } else { Ok(()) }
+    let result = unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            BPF_MAP_DELETE_ELEM,
+            &raw const attributes,
+            size_of::<Attributes>(),
+        )
+    };
+    if result < 0 {
+        Err(std::io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }

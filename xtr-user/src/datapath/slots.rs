@@ -24,7 +24,12 @@ pub struct Slots {
 
 impl Slots {
     pub fn new(len: u32) -> Self {
-        Self { len, untouched: 1, freed: VecDeque::new(), inherited: BTreeSet::new() }
+        Self {
+            len,
+            untouched: 1,
+            freed: VecDeque::new(),
+            inherited: BTreeSet::new(),
+        }
     }
 
     pub fn take(&mut self) -> Option<u32> {
@@ -34,7 +39,9 @@ impl Slots {
                 return Some(self.untouched - 1);
             }
         }
-        self.freed.pop_front_if(|(_, since)| since.elapsed() >= REST).map(|(slot, _)| slot)
+        self.freed
+            .pop_front_if(|(_, since)| since.elapsed() >= REST)
+            .map(|(slot, _)| slot)
     }
 
     pub fn free(&mut self, slot: u32) {
@@ -50,7 +57,9 @@ impl Slots {
     /// Those that `take` has not yet passed over will be reached in their turn.
     pub fn release_inherited(&mut self) {
         let untouched = self.untouched;
-        std::mem::take(&mut self.inherited).range(..untouched).for_each(|&slot| self.free(slot));
+        std::mem::take(&mut self.inherited)
+            .range(..untouched)
+            .for_each(|&slot| self.free(slot));
     }
 }
 
@@ -63,11 +72,16 @@ pub struct Table<T> {
 impl<T: Pod> Table<T> {
     pub fn open(programs: &mut Programs, name: &str) -> Result<Self> {
         let values = Shared::open(programs.map(name)?)?;
-        Ok(Self { slots: Slots::new(values.len()), values })
+        Ok(Self {
+            slots: Slots::new(values.len()),
+            values,
+        })
     }
 
     pub fn insert(&mut self, value: T) -> Option<u32> {
-        self.slots.take().inspect(|&slot| self.values.write(slot, value))
+        self.slots
+            .take()
+            .inspect(|&slot| self.values.write(slot, value))
     }
 
     /// Reads a slot of an earlier process, and keeps it from being handed out.
@@ -89,7 +103,10 @@ mod tests {
         assert_eq!([slots.take(), slots.take()], [Some(1), Some(3)]);
         slots.release_inherited();
         assert_eq!(slots.take(), Some(4));
-        assert_eq!(slots.freed.iter().map(|freed| freed.0).collect::<Vec<_>>(), [2]);
+        assert_eq!(
+            slots.freed.iter().map(|freed| freed.0).collect::<Vec<_>>(),
+            [2]
+        );
         slots.freed[0].1 = Instant::now() + REST * 100;
         assert_eq!(slots.take(), None);
         slots.freed[0].1 = Instant::now() - REST;

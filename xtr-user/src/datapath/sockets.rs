@@ -12,7 +12,9 @@ use std::{
 };
 
 use anyhow::{Context as _, Result};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::Context;
@@ -48,11 +50,28 @@ fn open(domain: Domain, kind: Type, protocol: Option<Protocol>) -> io::Result<So
 }
 
 /// For options that neither socket2 nor nix names.
-fn set_option(socket: &Socket, level: libc::c_int, name: libc::c_int, value: libc::c_int) -> io::Result<()> {
+fn set_option(
+    socket: &Socket,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: libc::c_int,
+) -> io::Result<()> {
     let size = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the pointer and the size describe `value`.
-    let result = unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), size) };
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw const value).cast(),
+            size,
+        )
+    };
+    if result < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
 }
 
 fn bound(address: SocketAddr) -> io::Result<Socket> {
@@ -74,28 +93,51 @@ fn data_socket(rloc: IpAddr) -> io::Result<Socket> {
     const UDP_NO_CHECK6_RX: libc::c_int = 102;
     let socket = bound((rloc, DATA_PORT).into())?;
     let options: &[_] = match rloc {
-        IpAddr::V4(_) => &[(libc::SOL_IP, libc::IP_RECVTTL, 1), (libc::SOL_IP, libc::IP_RECVTOS, 1), (libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)],
+        IpAddr::V4(_) => &[
+            (libc::SOL_IP, libc::IP_RECVTTL, 1),
+            (libc::SOL_IP, libc::IP_RECVTOS, 1),
+            (libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT),
+        ],
         // RFC 9300 §5.3: a zero checksum must be accepted, over IPv6 too.
-        IpAddr::V6(_) => &[(libc::SOL_IPV6, libc::IPV6_RECVHOPLIMIT, 1), (libc::SOL_IPV6, libc::IPV6_RECVTCLASS, 1), (libc::SOL_UDP, UDP_NO_CHECK6_RX, 1)],
+        IpAddr::V6(_) => &[
+            (libc::SOL_IPV6, libc::IPV6_RECVHOPLIMIT, 1),
+            (libc::SOL_IPV6, libc::IPV6_RECVTCLASS, 1),
+            (libc::SOL_UDP, UDP_NO_CHECK6_RX, 1),
+        ],
     };
-    options.iter().try_for_each(|&(level, name, value)| set_option(&socket, level, name, value))?;
+    options
+        .iter()
+        .try_for_each(|&(level, name, value)| set_option(&socket, level, name, value))?;
     Ok(socket)
 }
 
 impl Sockets {
     pub fn open() -> Result<Self> {
-        let frames = open(Domain::PACKET, Type::RAW, None).context("cannot open a packet socket")?;
-        Ok(Self { frames, raw: BTreeMap::new(), data: BTreeMap::new(), buffer: vec![0; 1 << 16] })
+        let frames =
+            open(Domain::PACKET, Type::RAW, None).context("cannot open a packet socket")?;
+        Ok(Self {
+            frames,
+            raw: BTreeMap::new(),
+            data: BTreeMap::new(),
+            buffer: vec![0; 1 << 16],
+        })
     }
 
     /// Follows the RLOCs and interfaces.
     pub fn bind(&mut self, cx: &mut Context) {
-        self.raw.retain(|&(_, ifindex), _| ifindex == 0 || cx.ports.get(ifindex).is_some());
+        self.raw
+            .retain(|&(_, ifindex), _| ifindex == 0 || cx.ports.get(ifindex).is_some());
         self.data.retain(|rloc, _| cx.links.rlocs.contains(rloc));
         for &rloc in &cx.links.rlocs {
             if !self.data.contains_key(&rloc) {
-                let socket = data_socket(rloc).map_err(|cause| format!("fragmented tunnel packets to {rloc} will be lost: {cause}"));
-                self.data.extend(cx.faults.check("bind_errors", socket).map(|socket| (rloc, socket)));
+                let socket = data_socket(rloc).map_err(|cause| {
+                    format!("fragmented tunnel packets to {rloc} will be lost: {cause}")
+                });
+                self.data.extend(
+                    cx.faults
+                        .check("bind_errors", socket)
+                        .map(|socket| (rloc, socket)),
+                );
             }
         }
     }
@@ -110,7 +152,11 @@ impl Sockets {
         let socket = match self.raw.entry((to.is_ipv4(), ifindex)) {
             std::collections::btree_map::Entry::Occupied(socket) => socket.into_mut(),
             std::collections::btree_map::Entry::Vacant(vacant) => {
-                let socket = open(Domain::for_address(to), Type::RAW, Some(libc::IPPROTO_RAW.into()))?;
+                let socket = open(
+                    Domain::for_address(to),
+                    Type::RAW,
+                    Some(libc::IPPROTO_RAW.into()),
+                )?;
                 socket.bind_device_by_index_v4(NonZeroU32::new(ifindex))?;
                 vacant.insert(socket)
             }
@@ -119,25 +165,57 @@ impl Sockets {
     }
 
     /// A packet larger than `mtu` leaves in outer fragments.
-    pub fn tunnel(&mut self, source: IpAddr, rloc: IpAddr, header: [u32; 2], packet: &Packet, mtu: Option<usize>) -> io::Result<()> {
+    pub fn tunnel(
+        &mut self,
+        source: IpAddr,
+        rloc: IpAddr,
+        header: [u32; 2],
+        packet: &Packet,
+        mtu: Option<usize>,
+    ) -> io::Result<()> {
         if mtu.is_none_or(|mtu| packet.len <= mtu) {
-            return self.routed(&packet.encapsulated(source, rloc, header).ok_or(io::ErrorKind::InvalidInput)?, 0);
+            return self.routed(
+                &packet
+                    .encapsulated(source, rloc, header)
+                    .ok_or(io::ErrorKind::InvalidInput)?,
+                0,
+            );
         }
-        let socket = self.data.get(&source).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let socket = self
+            .data
+            .get(&source)
+            .ok_or(io::ErrorKind::AddrNotAvailable)?;
         let (ttl, tos) = (packet.ttl.into(), packet.tos.into());
         if rloc.is_ipv4() {
-            socket.set_ttl_v4(ttl).and_then(|()| socket.set_tos_v4(tos))?;
+            socket
+                .set_ttl_v4(ttl)
+                .and_then(|()| socket.set_tos_v4(tos))?;
         } else {
-            socket.set_unicast_hops_v6(ttl).and_then(|()| socket.set_tclass_v6(tos))?;
+            socket
+                .set_unicast_hops_v6(ttl)
+                .and_then(|()| socket.set_tclass_v6(tos))?;
             // The kernel did not see the error that gave us the path's MTU.
             let path_mtu = (mtu.unwrap_or(0) + packet::overhead(rloc)).max(1280);
-            set_option(socket, libc::SOL_IPV6, libc::IPV6_MTU, path_mtu as libc::c_int)?;
+            set_option(
+                socket,
+                libc::SOL_IPV6,
+                libc::IPV6_MTU,
+                path_mtu as libc::c_int,
+            )?;
         }
-        socket.send_to_vectored(&[IoSlice::new(&packet.behind(header))], &SocketAddr::from((rloc, DATA_PORT)).into()).map(drop)
+        socket
+            .send_to_vectored(
+                &[IoSlice::new(&packet.behind(header))],
+                &SocketAddr::from((rloc, DATA_PORT)).into(),
+            )
+            .map(drop)
     }
 
     pub fn frame(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
-        let ether_type = frame.get(12..).and_then(|rest| rest.first_chunk().copied()).unwrap_or_default();
+        let ether_type = frame
+            .get(12..)
+            .and_then(|rest| rest.first_chunk().copied())
+            .unwrap_or_default();
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: u16::from_ne_bytes(ether_type),
@@ -147,20 +225,47 @@ impl Sockets {
             sll_halen: 0,
             sll_addr: [0; 8],
         };
-        let (fd, size) = (self.frames.as_raw_fd(), size_of_val(&address) as libc::socklen_t);
+        let (fd, size) = (
+            self.frames.as_raw_fd(),
+            size_of_val(&address) as libc::socklen_t,
+        );
         // SAFETY: the pointers and sizes describe `frame` and `address`.
-        let sent = unsafe { libc::sendto(fd, frame.as_ptr().cast(), frame.len(), 0, (&raw const address).cast(), size) };
-        if sent < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+        let sent = unsafe {
+            libc::sendto(
+                fd,
+                frame.as_ptr().cast(),
+                frame.len(),
+                0,
+                (&raw const address).cast(),
+                size,
+            )
+        };
+        if sent < 0 {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(())
+        }
     }
 
     pub fn receive(&mut self, cx: &mut Context) -> Option<Event> {
         for socket in self.data.values() {
             while let Some((len, origin)) = receive(socket, &mut self.buffer) {
-                let plain = |(header, ..): &([u32; 2], u32, &[u8])| header[0] & xtr_common::flag::UNSUPPORTED == 0;
+                let plain = |(header, ..): &([u32; 2], u32, &[u8])| {
+                    header[0] & xtr_common::flag::UNSUPPORTED == 0
+                };
                 let inner = packet::split_lisp_header(&self.buffer[..len]).filter(plain);
-                let inner = inner.and_then(|(_, instance, bytes)| Some((instance, Packet::parse(bytes)?)));
-                if let Some((instance, packet)) = cx.faults.check("malformed", inner.ok_or("dropped a malformed data packet")) {
-                    return Some(Event::Packet(Arrival { at: Instant::now(), instance, origin, packet }));
+                let inner =
+                    inner.and_then(|(_, instance, bytes)| Some((instance, Packet::parse(bytes)?)));
+                if let Some((instance, packet)) = cx
+                    .faults
+                    .check("malformed", inner.ok_or("dropped a malformed data packet"))
+                {
+                    return Some(Event::Packet(Arrival {
+                        at: Instant::now(),
+                        instance,
+                        origin,
+                        packet,
+                    }));
                 }
             }
         }
@@ -170,13 +275,24 @@ impl Sockets {
 
 fn receive(socket: &Socket, buffer: &mut [u8]) -> Option<(usize, Origin)> {
     let (mut parts, mut space) = ([IoSliceMut::new(buffer)], [0; 128]);
-    let message = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(&mut space), MsgFlags::empty()).ok()?;
+    let message = recvmsg::<SockaddrStorage>(
+        socket.as_raw_fd(),
+        &mut parts,
+        Some(&mut space),
+        MsgFlags::empty(),
+    )
+    .ok()?;
     let from = message.address?;
-    let rloc = from.as_sockaddr_in().map(|from| from.ip().into()).or(from.as_sockaddr_in6().map(|from| from.ip().into()))?;
+    let rloc = from
+        .as_sockaddr_in()
+        .map(|from| from.ip().into())
+        .or(from.as_sockaddr_in6().map(|from| from.ip().into()))?;
     let (mut ttl, mut tos) = (u8::MAX, 0);
     for note in message.cmsgs().into_iter().flatten() {
         match note {
-            ControlMessageOwned::Ipv4Ttl(value) | ControlMessageOwned::Ipv6HopLimit(value) => ttl = value as u8,
+            ControlMessageOwned::Ipv4Ttl(value) | ControlMessageOwned::Ipv6HopLimit(value) => {
+                ttl = value as u8
+            }
             ControlMessageOwned::Ipv4Tos(value) => tos = value,
             ControlMessageOwned::Ipv6TClass(value) => tos = value as u8,
             _ => {}

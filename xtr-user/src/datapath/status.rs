@@ -10,7 +10,11 @@ use super::Datapath;
 impl Datapath {
     pub fn status(&self) -> Value {
         let cx = &self.cx;
-        let mode = if cx.ports.is_generic() { "generic" } else { "native" };
+        let mode = if cx.ports.is_generic() {
+            "generic"
+        } else {
+            "native"
+        };
         let interfaces = cx.xtr.interfaces().map(|name| {
             let link = cx.network.link(name);
             let port = link.and_then(|link| cx.ports.get(link.ifindex));
@@ -54,9 +58,15 @@ impl Datapath {
                 Class::Dropped => "dropped",
                 Class::Noted => "datapath",
             };
-            sections.entry(section).or_default().insert(outcome.name(), count);
+            sections
+                .entry(section)
+                .or_default()
+                .insert(outcome.name(), count);
         }
-        sections.entry("datapath").or_default().extend(&self.cx.faults.0);
+        sections
+            .entry("datapath")
+            .or_default()
+            .extend(&self.cx.faults.0);
         sections
     }
 

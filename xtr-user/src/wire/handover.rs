@@ -33,6 +33,8 @@ pub enum Body {
     Locate,
     /// RSU to RSU: the EID has come to me; hold from now on, and say what it got from you.
     Claim,
+    /// RSU to ITR: pass my claim on to the RSUs around me.
+    Relay,
     /// The answer to a claim; `None` from an RSU that has not heard the EID.
     Yield(Option<Mark>),
     /// RSU to RSU: this EID, which listens to a channel, may come to you.
@@ -85,6 +87,7 @@ impl Handover {
             Body::Yield(None) => 5,
             Body::Yield(Some(_)) => 6,
             Body::Join { .. } => 7,
+            Body::Relay => 8,
         };
         let mut body = vec![kind, 0];
         body.extend(self.nonce.to_be_bytes());
@@ -152,6 +155,7 @@ impl Handover {
                 source: read_ip(r).ok()?,
                 group: read_ip(r).ok()??,
             },
+            8 => Body::Relay,
             _ => return None,
         };
         Some(Self {
@@ -183,6 +187,7 @@ mod tests {
             Body::ReportAck,
             Body::Locate,
             Body::Claim,
+            Body::Relay,
             Body::Yield(None),
             Body::Yield(Some(mark)),
             join,

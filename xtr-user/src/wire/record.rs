@@ -39,7 +39,7 @@ pub enum NegativeAction {
     AuthFailure,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Locator {
     pub priority: u8,
     pub weight: u8,

@@ -1,6 +1,8 @@
 //! What the topics share.
 
-use std::io::Write;
+use std::{collections::BTreeMap, io::Write};
+
+use xtr::{daemon::role::Topic, lab::Node};
 
 /// Says that this test is skipped for want of `what`; in CI, fails it instead.
 pub fn skip(what: &str) {
@@ -29,4 +31,14 @@ pub fn program(name: &str) -> bool {
         skip(name);
     }
     found
+}
+
+/// A node's counters that are not zero, as `section.name`.
+pub fn counts(node: &Node) -> anyhow::Result<BTreeMap<String, u64>> {
+    let sections: BTreeMap<String, BTreeMap<String, u64>> =
+        serde_json::from_value(node.show(Topic::Counters)?)?;
+    let all = sections.iter().flat_map(|(section, counts)| {
+        (counts.iter()).map(move |(name, &count)| (format!("{section}.{name}"), count))
+    });
+    Ok(all.filter(|(_, count)| *count > 0).collect())
 }

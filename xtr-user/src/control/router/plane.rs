@@ -45,10 +45,24 @@ pub enum Destination {
 }
 
 impl Destination {
+    pub fn instance(self) -> u32 {
+        match self {
+            Self::Prefix(eid) => eid.instance,
+            Self::Channel { group, .. } => group.instance,
+        }
+    }
+
     /// The narrowest that a packet matches.
     pub fn of(instance: u32, source: IpAddr, address: IpAddr) -> Self {
         let host = Host { instance, address };
-        if address.is_multicast() { Self::Channel { source, group: host } } else { Self::Prefix(host.into()) }
+        if address.is_multicast() {
+            Self::Channel {
+                source,
+                group: host,
+            }
+        } else {
+            Self::Prefix(host.into())
+        }
     }
 }
 
@@ -101,7 +115,7 @@ pub struct Peer {
 }
 
 /// Where a host is on the access side.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Attachment {
     pub port: Port,
     pub mac: Mac,
@@ -124,11 +138,22 @@ pub enum Action {
     Station(Host, Option<Attachment>),
     ForgetStation(Host),
     /// Encapsulate; the packet's TTL has been dealt with.
-    Tunnel { rloc: IpAddr, header: [u32; 2], packet: Packet },
+    Tunnel {
+        rloc: IpAddr,
+        header: [u32; 2],
+        packet: Packet,
+    },
     /// To a known MAC, and noted as the last delivery to the station if one is named.
-    Deliver { to: Attachment, station: Option<Host>, packet: Packet },
+    Deliver {
+        to: Attachment,
+        station: Option<Host>,
+        packet: Packet,
+    },
     /// To a host of the site, by the kernel's routes.
-    ToSite { instance: u32, packet: Packet },
+    ToSite {
+        instance: u32,
+        packet: Packet,
+    },
     ToGateway(Packet),
     /// Out of the overlay, by the kernel's routes.
     Native(Packet),
@@ -140,7 +165,11 @@ pub enum Action {
 pub enum Origin {
     Access(Attachment),
     /// With the outer header's source, TTL and traffic class.
-    Tunnel { rloc: IpAddr, ttl: u8, tos: u8 },
+    Tunnel {
+        rloc: IpAddr,
+        ttl: u8,
+        tos: u8,
+    },
     /// The gateway's own stack, or this router.
     Gateway,
 }
@@ -153,21 +182,40 @@ pub struct Arrival {
     pub packet: Packet,
 }
 
+impl Arrival {
+    /// The memory that keeping it takes.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.packet.len
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Packet(Arrival),
     /// The kernel has made the packet's other copies, and could not make these.
     Remainder(Arrival, Vec<IpAddr>),
-    Membership { instance: u32, from: Attachment, packet: Packet },
+    Membership {
+        instance: u32,
+        from: Attachment,
+        packet: Packet,
+    },
     /// An ICMP error about an encapsulated packet.
     UnderlayError(Packet),
     /// A packet of the group came from this RLOC.
     Moved(GroupId, IpAddr),
-    Heard { at: Instant, host: Host, from: Attachment },
+    Heard {
+        at: Instant,
+        host: Host,
+        from: Attachment,
+    },
     Used(Destination),
     Active(GroupId),
     /// A sample of the LISP headers that an RLOC sends.
-    Header { rloc: IpAddr, source: Host, header: [u32; 2] },
+    Header {
+        rloc: IpAddr,
+        source: Host,
+        header: [u32; 2],
+    },
 }
 
 /// What the kernel has noted of a station.
@@ -183,6 +231,7 @@ pub struct Activity {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AccessLink {
+    pub name: String,
     pub port: Port,
     pub instance: u32,
     pub mac: Mac,
@@ -213,8 +262,14 @@ pub struct Links {
 impl Links {
     /// The gateway's addresses as an instance sees them. Only the default one sees them all.
     pub fn own_addresses(&self, instance: u32) -> impl Iterator<Item = IpAddr> {
-        let access = self.access.iter().filter(move |link| link.instance == instance).flat_map(|link| &link.addresses);
-        access.chain(self.own.iter().filter(move |_| instance == 0)).copied()
+        let access = self
+            .access
+            .iter()
+            .filter(move |link| link.instance == instance)
+            .flat_map(|link| &link.addresses);
+        access
+            .chain(self.own.iter().filter(move |_| instance == 0))
+            .copied()
     }
 }
 
@@ -223,6 +278,8 @@ pub trait Kernel {
     fn activity(&self, station: Host) -> Activity;
     /// The largest packet that can be encapsulated toward an RLOC; `None` without a route.
     fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize>;
+    /// The same toward a host of the site.
+    fn site_mtu(&self, host: Host) -> Option<usize>;
 }
 
 /// What an earlier process left in the kernel.

@@ -32,11 +32,23 @@ impl Fans {
     pub fn open(programs: &mut Programs) -> Result<Self> {
         let fans = (0..FANS).map(|index| {
             let map = programs.map(&format!("xtr_fan{index}"))?;
-            let aya::maps::Map::DevMap(data) = &map else { anyhow::bail!("a fan is not a devmap") };
+            let aya::maps::Map::DevMap(data) = &map else {
+                anyhow::bail!("a fan is not a devmap")
+            };
             let raw = std::os::fd::AsFd::as_fd(data.fd()).try_clone_to_owned()?;
-            Ok(Fan { map: map.try_into()?, raw, devices: Vec::new(), users: 0, inherited: false, idle_since: None })
+            Ok(Fan {
+                map: map.try_into()?,
+                raw,
+                devices: Vec::new(),
+                users: 0,
+                inherited: false,
+                idle_since: None,
+            })
         });
-        Ok(Self { fans: fans.collect::<Result<_>>()?, egress: programs.egress.try_clone()? })
+        Ok(Self {
+            fans: fans.collect::<Result<_>>()?,
+            egress: programs.egress.try_clone()?,
+        })
     }
 
     pub fn inherit(&mut self, fan: u8) {
@@ -52,7 +64,11 @@ impl Fans {
     }
 
     pub fn forget_devices(&mut self, gone: &[u32]) {
-        for fan in self.fans.iter_mut().filter(|fan| fan.devices.iter().any(|device| gone.contains(device))) {
+        for fan in self
+            .fans
+            .iter_mut()
+            .filter(|fan| fan.devices.iter().any(|device| gone.contains(device)))
+        {
             fan.devices.clear();
         }
     }
@@ -62,13 +78,27 @@ impl Fans {
         let index = match self.fans.iter().position(|fan| fan.devices == devices) {
             Some(index) => index,
             None => {
-                let rested = |fan: &Fan| fan.users == 0 && !fan.inherited && fan.idle_since.is_none_or(|since| since.elapsed() >= REST);
-                let free = self.fans.iter_mut().enumerate().filter(|(_, fan)| rested(fan)).min_by_key(|(_, fan)| fan.idle_since);
-                let full = format!("replication takes the slow path: {FANS} combinations of interfaces and copies are in use");
+                let rested = |fan: &Fan| {
+                    fan.users == 0
+                        && !fan.inherited
+                        && fan.idle_since.is_none_or(|since| since.elapsed() >= REST)
+                };
+                let free = self
+                    .fans
+                    .iter_mut()
+                    .enumerate()
+                    .filter(|(_, fan)| rested(fan))
+                    .min_by_key(|(_, fan)| fan.idle_since);
+                let full = format!(
+                    "replication takes the slow path: {FANS} combinations of interfaces and copies are in use"
+                );
                 let (index, fan) = faults.check("fans_full", free.ok_or(full))?;
                 fan.devices.clear();
                 for (entry, &device) in (0..).zip(&devices) {
-                    faults.check("map_errors", fan.map.set(entry, device, Some(&self.egress), 0))?;
+                    faults.check(
+                        "map_errors",
+                        fan.map.set(entry, device, Some(&self.egress), 0),
+                    )?;
                 }
                 for entry in devices.len()..MAX_COPIES {
                     faults.check("map_errors", delete_element(&fan.raw, entry as u32))?;

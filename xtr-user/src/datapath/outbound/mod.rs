@@ -45,7 +45,11 @@ pub struct Outbound {
 }
 
 fn channel(source: IpAddr, group: Host) -> Plain<Channel> {
-    Plain(Channel { instance: group.instance, source: wide(source), group: wide(group.address) })
+    Plain(Channel {
+        instance: group.instance,
+        source: wide(source),
+        group: wide(group.address),
+    })
 }
 
 impl Outbound {
@@ -66,10 +70,23 @@ impl Outbound {
 
     /// The entries of an earlier process. Those not written again by [`Self::sweep`] are removed.
     pub fn inherit(&mut self) -> Vec<(Destination, Entry)> {
-        let prefixes = self.eids.dump().into_iter().map(|(eid, entry)| (Destination::Prefix(eid), entry));
+        let prefixes = self
+            .eids
+            .dump()
+            .into_iter()
+            .map(|(eid, entry)| (Destination::Prefix(eid), entry));
         let channels = self.channels.iter().flatten().map(|(Plain(key), entry)| {
-            let group = Host { instance: key.instance, address: narrow(key.group) };
-            (Destination::Channel { source: narrow(key.source), group }, entry.0)
+            let group = Host {
+                instance: key.instance,
+                address: narrow(key.group),
+            };
+            (
+                Destination::Channel {
+                    source: narrow(key.source),
+                    group,
+                },
+                entry.0,
+            )
         });
         let all: Vec<_> = prefixes.chain(channels).collect();
         self.inherited = all.iter().map(|(destination, _)| *destination).collect();
@@ -89,10 +106,20 @@ impl Outbound {
         self.inherited.remove(&destination);
         let written = match (destination, entry) {
             (Destination::Prefix(eid), _) => self.eids.put(eid, entry),
-            (Destination::Channel { source, group }, Some(entry)) => self.channels.insert(channel(source, group), Plain(entry), 0),
-            (Destination::Channel { source, group }, None) => self.channels.remove(&channel(source, group)).or(Ok(())),
+            (Destination::Channel { source, group }, Some(entry)) => {
+                self.channels
+                    .insert(channel(source, group), Plain(entry), 0)
+            }
+            (Destination::Channel { source, group }, None) => {
+                self.channels.remove(&channel(source, group)).or(Ok(()))
+            }
         };
-        cx.faults.check("map_cache_full", written.map_err(|cause| format!("the kernel's map-cache took no more ({cause}); raise [xtr.limits]")));
+        cx.faults.check(
+            "map_cache_full",
+            written.map_err(|cause| {
+                format!("the kernel's map-cache took no more ({cause}); raise [xtr.limits]")
+            }),
+        );
     }
 
     fn is_fixed(&self, destination: Destination) -> bool {
@@ -101,7 +128,10 @@ impl Outbound {
 
     pub fn route(&mut self, cx: &mut Context, destination: Destination, route: Option<Route>) {
         let entry = route.map(|route| match route {
-            Route::Group(id) => entry(remote::GROUP, self.groups.get(&id).map_or(0, |&(slot, _)| slot)),
+            Route::Group(id) => entry(
+                remote::GROUP,
+                self.groups.get(&id).map_or(0, |&(slot, _)| slot),
+            ),
             Route::Native => entry(remote::NATIVE, 0),
             Route::Drop => entry(remote::DROP, 0),
             Route::Refuse => entry(remote::REFUSE, 0),
@@ -115,10 +145,21 @@ impl Outbound {
     pub fn watch(&mut self, cx: &mut Context, destination: Destination) {
         let entry = match destination {
             Destination::Prefix(eid) => self.eids.get(eid),
-            Destination::Channel { source, group } => self.channels.get(&channel(source, group), 0).ok().map(|entry| entry.0),
+            Destination::Channel { source, group } => self
+                .channels
+                .get(&channel(source, group), 0)
+                .ok()
+                .map(|entry| entry.0),
         };
         if let Some(entry) = entry.filter(|_| !self.is_fixed(destination)) {
-            self.put(cx, destination, Some(Entry { watched: 1, ..entry }));
+            self.put(
+                cx,
+                destination,
+                Some(Entry {
+                    watched: 1,
+                    ..entry
+                }),
+            );
         }
     }
 
@@ -128,10 +169,19 @@ impl Outbound {
             let (plan, set) = self.sets.acquire(cx, &mut self.ways, plan);
             let slot = match &old {
                 Some((slot, _)) => *slot,
-                None => self.table.insert(Group { set, ..Group::default() }).unwrap_or_else(|| {
-                    cx.faults.note("groups_full", "a group takes the slow path; raise `groups` under [xtr.limits]");
-                    0
-                }),
+                None => self
+                    .table
+                    .insert(Group {
+                        set,
+                        ..Group::default()
+                    })
+                    .unwrap_or_else(|| {
+                        cx.faults.note(
+                            "groups_full",
+                            "a group takes the slow path; raise `groups` under [xtr.limits]",
+                        );
+                        0
+                    }),
             };
             if slot != 0 {
                 self.table.values.store(slot, offset_of!(Group, set), set);
@@ -183,27 +233,37 @@ impl Outbound {
         if rlocs.is_empty() {
             return;
         }
-        self.sets.rebuild(cx, &self.ways, |plan, _| plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc)));
+        self.sets.rebuild(cx, &self.ways, |plan, _| {
+            plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc))
+        });
         self.point_groups();
     }
 
     fn point_groups(&self) {
         for (slot, plan) in self.groups.values().filter(|(slot, _)| *slot != 0) {
-            self.table.values.store(*slot, offset_of!(Group, set), self.sets.slot_of(plan));
+            self.table
+                .values
+                .store(*slot, offset_of!(Group, set), self.sets.slot_of(plan));
         }
     }
 
     /// `gone` are the interfaces that the kernel has taken out of every devmap.
     pub fn synchronise(&mut self, cx: &mut Context, gone: &[u32]) {
         let instances: HashSet<u32> = cx.links.access.iter().map(|link| link.instance).collect();
-        let own = instances.iter().flat_map(|&instance| cx.own_addresses(instance).map(move |address| (IpEid::host(instance, address), remote::NATIVE)));
+        let own = instances.iter().flat_map(|&instance| {
+            cx.own_addresses(instance)
+                .map(move |address| (IpEid::host(instance, address), remote::NATIVE))
+        });
         let sites = cx.xtr.eids.iter().map(|site| (site.prefix, remote::SITE));
         let fixed: HashMap<_, _> = sites.chain(own).collect();
         let old = std::mem::replace(&mut self.fixed, fixed.clone());
         for &eid in old.keys().filter(|eid| !fixed.contains_key(eid)) {
             self.put(cx, Destination::Prefix(eid), None);
         }
-        for (&eid, &kind) in fixed.iter().filter(|&(eid, kind)| old.get(eid) != Some(kind)) {
+        for (&eid, &kind) in fixed
+            .iter()
+            .filter(|&(eid, kind)| old.get(eid) != Some(kind))
+        {
             self.put(cx, Destination::Prefix(eid), Some(entry(kind, 0)));
         }
         self.sets.forget_devices(gone);
@@ -224,7 +284,9 @@ impl Outbound {
     }
 
     pub fn tunnel_mtu(&self, cx: &Context, rloc: IpAddr) -> Option<usize> {
-        self.ways.way(cx, rloc).map(|way| self.ways.inner_mtu(rloc, &way).into())
+        self.ways
+            .way(cx, rloc)
+            .map(|way| self.ways.inner_mtu(rloc, &way).into())
     }
 
     pub fn describe_way(&self, cx: &Context, rloc: IpAddr) -> serde_json::Value {

@@ -33,8 +33,19 @@ impl Sets {
     pub fn open(programs: &mut Programs) -> Result<Self> {
         let table = Table::open(programs, "xtr_sets")?;
         // Whatever finds no room points here, and is still delivered.
-        table.values.write(0, Set { mode: mode::SLOW, ..Set::default() });
-        Ok(Self { table, fans: Fans::open(programs)?, plans: HashMap::new(), remainders: HashMap::new() })
+        table.values.write(
+            0,
+            Set {
+                mode: mode::SLOW,
+                ..Set::default()
+            },
+        );
+        Ok(Self {
+            table,
+            fans: Fans::open(programs)?,
+            plans: HashMap::new(),
+            remainders: HashMap::new(),
+        })
     }
 
     pub fn inherit(&mut self, slot: u32) -> Set {
@@ -64,7 +75,10 @@ impl Sets {
 
     pub fn acquire(&mut self, cx: &mut Context, ways: &mut Ways, plan: Plan) -> (Rc<Plan>, u32) {
         let (plan, (users, built)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
-            plan.spread.rlocs().into_iter().for_each(|rloc| ways.acquire(cx, rloc));
+            plan.spread
+                .rlocs()
+                .into_iter()
+                .for_each(|rloc| ways.acquire(cx, rloc));
             let built = self.build(cx, ways, &plan);
             (Rc::new(plan), (0, built))
         });
@@ -79,7 +93,10 @@ impl Sets {
             _ => {
                 if let Some((_, built)) = self.plans.remove(plan) {
                     self.discard(&built);
-                    plan.spread.rlocs().into_iter().for_each(|rloc| ways.release(rloc));
+                    plan.spread
+                        .rlocs()
+                        .into_iter()
+                        .for_each(|rloc| ways.release(rloc));
                 }
             }
         }
@@ -92,8 +109,16 @@ impl Sets {
 
     /// Gives the chosen plans new slots, and says whether there were any. `chosen` is also told
     /// whether the plan lacked room.
-    pub fn rebuild(&mut self, cx: &mut Context, ways: &Ways, chosen: impl Fn(&Plan, bool) -> bool) -> bool {
-        let plans: Vec<_> = self.plans.extract_if(|plan, (_, built)| chosen(plan, built.starved)).collect();
+    pub fn rebuild(
+        &mut self,
+        cx: &mut Context,
+        ways: &Ways,
+        chosen: impl Fn(&Plan, bool) -> bool,
+    ) -> bool {
+        let plans: Vec<_> = self
+            .plans
+            .extract_if(|plan, (_, built)| chosen(plan, built.starved))
+            .collect();
         let any = !plans.is_empty();
         for (plan, (users, old)) in plans {
             let built = self.build(cx, ways, &plan);
@@ -104,15 +129,27 @@ impl Sets {
     }
 
     fn build(&mut self, cx: &mut Context, ways: &Ways, plan: &Plan) -> Built {
-        let mut set = Set { version: plan.version, tracked: plan.tracked.into(), mtu: u16::MAX, ..Set::default() };
+        let mut set = Set {
+            version: plan.version,
+            tracked: plan.tracked.into(),
+            mtu: u16::MAX,
+            ..Set::default()
+        };
         let mut built = Built::default();
         let mut remainder = Vec::new();
         let hop = |rloc| (ways.slot(rloc), cx.hops.values.read(ways.slot(rloc)));
         let hops: Vec<(u32, Hop)> = match &plan.spread {
             Spread::Balance(shares) => {
                 set.mode = mode::BALANCE;
-                set.bounds.iter_mut().zip(shares).for_each(|(bound, share)| *bound = share.1);
-                shares.iter().take(MAX_COPIES).map(|&(rloc, _)| hop(rloc)).collect()
+                set.bounds
+                    .iter_mut()
+                    .zip(shares)
+                    .for_each(|(bound, share)| *bound = share.1);
+                shares
+                    .iter()
+                    .take(MAX_COPIES)
+                    .map(|&(rloc, _)| hop(rloc))
+                    .collect()
             }
             Spread::Replicate(rlocs) => {
                 let mut hops = Vec::new();
@@ -125,18 +162,27 @@ impl Sets {
                 hops.sort_by_key(|(_, hop)| hop.port);
                 // In generic mode the kernel's clones share their bytes, and so cannot differ.
                 if hops.len() > 1 && !cx.ports.is_generic() {
-                    let devices = hops.iter().filter_map(|(_, hop)| cx.ports.find(Port(hop.port as u8)).ok());
-                    built.fan = self.fans.acquire(devices.map(|port| port.ifindex).collect(), &mut cx.faults);
+                    let devices = hops
+                        .iter()
+                        .filter_map(|(_, hop)| cx.ports.find(Port(hop.port as u8)).ok());
+                    built.fan = self
+                        .fans
+                        .acquire(devices.map(|port| port.ifindex).collect(), &mut cx.faults);
                     built.starved = built.fan.is_none();
                 }
-                set.mode = if hops.len() == 1 || built.fan.is_some() { mode::REPLICATE } else { mode::SLOW };
+                set.mode = if hops.len() == 1 || built.fan.is_some() {
+                    mode::REPLICATE
+                } else {
+                    mode::SLOW
+                };
                 (set.fan, set.remainder) = (built.fan.unwrap_or(0), (!remainder.is_empty()).into());
                 hops
             }
         };
         set.count = hops.len() as u8;
         for (index, (slot, hop)) in hops.iter().enumerate().filter(|(_, (slot, _))| *slot != 0) {
-            (set.hops[index], set.ports[index], set.mtu) = (*slot as u16, hop.port as u8, set.mtu.min(hop.mtu));
+            (set.hops[index], set.ports[index], set.mtu) =
+                (*slot as u16, hop.port as u8, set.mtu.min(hop.mtu));
         }
         match self.table.insert(set) {
             Some(slot) if remainder.is_empty() => {
@@ -148,7 +194,10 @@ impl Sets {
                 built.slot = slot;
             }
             None => {
-                cx.faults.note("sets_full", "a locator set takes the slow path; raise `groups` under [xtr.limits]");
+                cx.faults.note(
+                    "sets_full",
+                    "a locator set takes the slow path; raise `groups` under [xtr.limits]",
+                );
                 built.starved = true;
             }
         }

@@ -1,0 +1,171 @@
+//! The router's answers to `xtr show`.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use serde_json::{Value, json};
+
+use super::{
+    Router,
+    cache::{Entry, Target},
+    groups::Group,
+    key::Key,
+    plane::Route,
+    vehicle::Vehicle,
+};
+
+/// The rows of one table in an answer; its total is given beside it.
+const MAX_ROWS: usize = 10_000;
+
+/// The first rows by key, without sorting or copying the rest.
+fn first_rows<'a, T>(all: impl Iterator<Item = (&'a Key, T)>) -> BTreeMap<&'a Key, T> {
+    let mut rows = BTreeMap::new();
+    for (key, value) in all {
+        if rows.len() < MAX_ROWS || rows.last_key_value().is_some_and(|(last, _)| key < *last) {
+            rows.insert(key, value);
+        }
+        if rows.len() > MAX_ROWS {
+            rows.pop_last();
+        }
+    }
+    rows
+}
+
+impl Router {
+    pub fn show_status(&self) -> Value {
+        json!({
+            "map_cache_entries": self.cache.len(),
+            "pending_lookups": self.resolver.pending(),
+            "subscriptions": self.resolver.subscriptions(),
+            "queued_bytes": self.waiting.bytes(),
+            "held_bytes": self.stations.held_bytes(),
+        })
+    }
+
+    /// By section and name.
+    pub fn show_counters(&self) -> Value {
+        let mut counters = json!({
+            "dropped": self.counters.dropped,
+            "router": self.counters.router,
+            "resolver": self.resolver.counters(),
+            "registrar": self.registrar.counters(),
+            "responder": self.responder.counters(),
+        });
+        if self.rsu.is_some() {
+            counters["rsu"] = json!(self.counters.rsu);
+        }
+        counters
+    }
+
+    pub fn show_registrations(&self) -> Value {
+        let mut servers = self.registrar.status(self.now);
+        for (server, joins) in servers.iter_mut().zip(self.joiner.status(self.now)) {
+            server.records.extend(joins.records);
+        }
+        json!({ "map_servers": servers, "listeners": self.describe_listeners() })
+    }
+
+    fn health(&self, rloc: IpAddr) -> Option<bool> {
+        self.remotes.get(&rloc)?.reachable
+    }
+
+    pub(super) fn describe_entry(&self, key: &Key, entry: &Entry) -> Value {
+        let group = if let Some(Target::Route(Route::Group(id))) = entry.target {
+            self.groups.get(id)
+        } else {
+            None
+        };
+        let action = match entry.target {
+            Some(Target::Route(Route::Group(_)))
+                if group.is_some_and(|group| self.copies(group)) =>
+            {
+                "replicate"
+            }
+            Some(Target::Route(Route::Group(_))) => "encapsulate",
+            Some(Target::Route(Route::Native)) => "forward-natively",
+            Some(Target::Route(Route::Drop)) => "drop",
+            Some(Target::Route(Route::Refuse)) => "refuse",
+            Some(Target::EachHost) => "each-host",
+            Some(Target::NameLoop) => "name-loop",
+            Some(Target::Route(Route::Ask) | Target::Pending(_)) | None => "resolve",
+        };
+        let locators = entry.record.locators.iter().map(|locator| {
+            let remote = locator.address.ip().and_then(|rloc| self.remotes.get(&rloc));
+            json!({
+                "address": locator.address,
+                "priority": locator.priority,
+                "weight": locator.weight,
+                "reachable": if locator.reachable { remote.and_then(|remote| remote.reachable) } else { Some(false) },
+                "rtt_us": remote.and_then(|remote| remote.rtt).map(|rtt| rtt.as_micros() as u64),
+                "path_mtu": remote.and_then(|remote| remote.peer.mtu),
+            })
+        });
+        json!({
+            "eid": key.eid(),
+            "action": action,
+            "source": entry.source,
+            "expires_s": entry.expires.map(|at| at.saturating_duration_since(self.now).as_secs()),
+            "version": Some(entry.record.version).filter(|&version| version != 0),
+            "in_use": group.and_then(|group| group.plan.as_ref()).map(|plan| plan.spread.rlocs()),
+            "locators": locators.collect::<Vec<_>>(),
+        })
+    }
+
+    pub(super) fn copies(&self, group: &Group) -> bool {
+        group.recipe.multicast || group.vehicle.is_some() && self.spread(group).is_none()
+    }
+
+    pub fn show_map_cache(&self) -> Value {
+        let rows = first_rows(self.cache.iter())
+            .into_iter()
+            .map(|(key, entry)| self.describe_entry(key, entry));
+        json!({ "map_cache": rows.collect::<Vec<_>>(), "map_cache_entries": self.cache.len() })
+    }
+
+    pub(super) fn describe_vehicle(&self, key: &Key, vehicle: &Vehicle) -> Value {
+        let status = vehicle.tracker.status(self.now);
+        let window: Vec<_> = vehicle
+            .line
+            .path
+            .rlocs()
+            .filter(|rloc| status.window.contains(rloc))
+            .collect();
+        json!({
+            "eid": key.eid(),
+            "position": status.position,
+            "direction": status.direction,
+            "window": window,
+            "evidence": status.evidence,
+            "age_ms": status.evidence_age_ms,
+            "speed": status.speed,
+            "handovers": status.handovers,
+            "lost": status.lost,
+            "passengers": Some(self.cache.rider_count(key)).filter(|&count| count > 0),
+            "path": vehicle.line.id,
+        })
+    }
+
+    pub fn show_vehicles(&self) -> Value {
+        let all = || {
+            self.groups
+                .iter()
+                .filter_map(|(_, group)| Some((&group.key, group.vehicle.as_deref()?)))
+        };
+        let vehicles: Vec<_> = first_rows(all())
+            .into_iter()
+            .map(|(key, vehicle)| self.describe_vehicle(key, vehicle))
+            .collect();
+        let mut lines: Vec<_> = self.groups.lines.iter().collect();
+        lines.sort_by_key(|line| line.id);
+        let mut room = MAX_ROWS;
+        let paths = lines.into_iter().map_while(|line| {
+            room = room.checked_sub(line.path.rlocs().len())?;
+            let rsu = |rloc| json!({ "rloc": rloc, "position": line.path.position(rloc), "reachable": self.health(rloc) });
+            Some(json!({ "id": line.id, "rsus": line.path.rlocs().map(rsu).collect::<Vec<_>>() }))
+        });
+        let mut shown = json!({ "vehicles": vehicles, "vehicle_count": all().count(), "paths": paths.collect::<Vec<_>>() });
+        if self.rsu.is_some() {
+            [shown["stations"], shown["expected"]] = self.describe_stations().map(Value::from);
+        }
+        shown
+    }
+}

@@ -1,0 +1,275 @@
+//! The hand-over between two RSUs. The new one claims the station; the old one stops delivering and
+//! says how far it got; the new one releases the rest.
+
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+use super::{State, hold::Handoff};
+use crate::{
+    config::rsu::Mode,
+    control::router::{
+        Router, Timer,
+        plane::{Action, Attachment, Host, Kernel},
+        vehicle::CLAIM_HOPS,
+    },
+    predict::Evidence,
+    wire::handover::{Body, Mark},
+};
+
+/// A claim is sent this often and this many times; then everything held is released.
+const RETRY: Duration = Duration::from_millis(20);
+const TRIES: u8 = 3;
+/// A claim that comes this soon after our own, for a station that we still hear, means that both
+/// RSUs hear it. Then both deliver, and neither takes it from the other.
+const CONTEST: Duration = Duration::from_millis(200);
+
+pub struct Claim {
+    nonce: u64,
+    asked: Instant,
+    tries: u8,
+    /// The neighbours that have not answered.
+    awaited: Vec<IpAddr>,
+    /// ITRs that pass the claim on, if we cannot reach every neighbour ourselves.
+    relays: Vec<IpAddr>,
+    best: Option<Mark>,
+}
+
+impl Router {
+    /// The RSUs from which a station may come.
+    pub(in crate::control::router) fn neighbours_of(&self, subject: Host) -> Vec<IpAddr> {
+        let mut all = self
+            .rsu
+            .iter()
+            .flat_map(|rsu| &rsu.neighbours)
+            .copied()
+            .collect::<Vec<_>>();
+        if let Some(vehicle) = self
+            .group_of(subject)
+            .and_then(|id| self.groups.vehicle(id))
+        {
+            all.extend(
+                self.links
+                    .rlocs
+                    .iter()
+                    .flat_map(|&own| vehicle.line.path.neighbours(own, CLAIM_HOPS)),
+            );
+        }
+        all.retain(|&rloc| !self.is_own(rloc));
+        all.sort_unstable();
+        all.dedup();
+        all
+    }
+
+    pub(in crate::control::router) fn on_heard(
+        &mut self,
+        at: Instant,
+        host: Host,
+        from: Attachment,
+        kernel: &dyn Kernel,
+    ) {
+        let host = self.station_for(host);
+        let known = self.stations.all.contains_key(&host);
+        let Some(station) = self.station(host, true) else {
+            return;
+        };
+        // It was heard before we gave it up.
+        if known && station.is_away() && station.at.is_some() && at <= station.since {
+            return;
+        }
+        let moved = station.at.replace(from) != Some(from);
+        station.heard = station.heard.max(Some(at));
+        match station.state {
+            State::Away => self.claim(host, kernel),
+            State::Present if moved => {
+                self.out.writes.push(Action::Station(host, Some(from)));
+                self.member_moved(host);
+            }
+            _ => {}
+        }
+    }
+
+    fn claim(&mut self, host: Host, kernel: &dyn Kernel) {
+        let Some(subject) = self.stations.all.get(&host).map(|station| station.subject) else {
+            return;
+        };
+        tracing::debug!(eid = %host, "a station has come");
+        self.counters.rsu.arrivals += 1;
+        let predictive = self
+            .rsu
+            .as_ref()
+            .is_some_and(|rsu| rsu.mode == Mode::Predictive);
+        let neighbours = if predictive {
+            self.neighbours_of(subject)
+        } else {
+            Vec::new()
+        };
+        let awaited: Vec<_> = neighbours
+            .iter()
+            .copied()
+            .filter(|&rloc| self.speaks_to(rloc))
+            .collect();
+        let (nonce, needs_relay) = (
+            self.nonce(),
+            predictive && (awaited.is_empty() || awaited.len() < neighbours.len()),
+        );
+        let Some(station) = self.stations.all.get_mut(&host) else {
+            return;
+        };
+        let relays = station
+            .itrs
+            .iter()
+            .filter(|_| needs_relay)
+            .max_by_key(|(_, last)| *last)
+            .map(|(itr, _)| *itr);
+        let worth_waiting = station.hold.len() > 0 && (!awaited.is_empty() || relays.is_some());
+        station.ceded_to = None;
+        let claim = Claim {
+            nonce,
+            asked: self.now,
+            tries: 0,
+            awaited,
+            relays: relays.into_iter().collect(),
+            best: None,
+        };
+        self.stations
+            .set_state(host, State::Claiming(claim.into()), self.now);
+        self.repeat_claim(host, kernel);
+        self.register_arrival(host);
+        if predictive {
+            self.prefetch(host.instance, host.address, subject.address);
+        }
+        self.report_station(host);
+        if !worth_waiting {
+            self.admit(host, kernel);
+        }
+    }
+
+    pub(super) fn repeat_claim(&mut self, host: Host, kernel: &dyn Kernel) {
+        let Some(station) = self.stations.all.get_mut(&host) else {
+            return;
+        };
+        let State::Claiming(claim) = &mut station.state else {
+            return;
+        };
+        if claim.tries == TRIES {
+            self.counters.rsu.claims_unanswered += 1;
+            return self.admit(host, kernel);
+        }
+        claim.tries += 1;
+        let direct = claim.awaited.iter().map(|&rloc| (rloc, Body::Claim));
+        let messages: Vec<_> = direct
+            .chain(claim.relays.iter().map(|&itr| (itr, Body::Relay)))
+            .collect();
+        let (nonce, subject) = (claim.nonce, station.subject);
+        messages
+            .into_iter()
+            .for_each(|(rloc, body)| self.tell(rloc, subject, nonce, body));
+        self.timers.set(Timer::Station(host), self.now + RETRY);
+    }
+
+    pub(in crate::control::router) fn on_yield(
+        &mut self,
+        from: IpAddr,
+        host: Host,
+        nonce: u64,
+        mark: Option<Mark>,
+        kernel: &dyn Kernel,
+    ) {
+        let host = self.station_for(host);
+        let Some(State::Claiming(claim)) = self
+            .stations
+            .all
+            .get_mut(&host)
+            .map(|station| &mut station.state)
+        else {
+            return;
+        };
+        if claim.nonce != nonce {
+            return;
+        }
+        claim.awaited.retain(|&rloc| rloc != from);
+        claim.best = claim
+            .best
+            .into_iter()
+            .chain(mark)
+            .min_by_key(|mark| mark.silence);
+        if mark.is_some_and(|mark| mark.serving)
+            || claim.awaited.is_empty() && claim.relays.is_empty()
+        {
+            self.admit(host, kernel);
+        }
+    }
+
+    /// Releases what the station has missed, and lets the kernel deliver the rest behind it.
+    fn admit(&mut self, host: Host, kernel: &dyn Kernel) {
+        let Some(State::Claiming(claim)) = self.stations.set_state(host, State::Present, self.now)
+        else {
+            return;
+        };
+        let (Some(at), Some(rsu)) = (self.stations.attachment(host), &self.rsu) else {
+            return;
+        };
+        let (handoff, margin) = (
+            claim.best.map(|mark| Handoff {
+                mark,
+                asked: claim.asked,
+            }),
+            rsu.hold_margin,
+        );
+        let (held, missed) = self
+            .stations
+            .edit_hold(host, |hold| (hold.len(), hold.release(handoff, margin)))
+            .unwrap_or_default();
+        self.counters.rsu.released += missed.len() as u64;
+        self.counters.rsu.suppressed += (held - missed.len()) as u64;
+        for arrival in missed {
+            self.deliver(
+                at,
+                (!arrival.packet.destination.is_multicast()).then_some(host),
+                arrival,
+            );
+        }
+        self.out.writes.push(Action::Station(host, Some(at)));
+        self.member_arrived(host, at);
+        self.on_station_timer(host, kernel);
+    }
+
+    pub(in crate::control::router) fn on_claim(
+        &mut self,
+        from: IpAddr,
+        subject: Host,
+        nonce: u64,
+        kernel: &dyn Kernel,
+    ) {
+        let (host, now) = (self.station_for(subject), self.now);
+        let Some(rsu) = self.rsu.as_ref().filter(|_| self.may_roam(subject)) else {
+            return self.counters.dropped.unexpected_message += 1;
+        };
+        let (activity, recent) = (kernel.activity(host), rsu.solicit_interval * 2);
+        let mut mark = None;
+        if let Some(station) = self.stations.all.get_mut(&host)
+            && let Some(heard) = station.heard.max(activity.heard)
+        {
+            let silence = now.saturating_duration_since(heard);
+            station.contested =
+                !station.is_away() && now < station.since + CONTEST && silence < recent;
+            mark = Some(Mark {
+                serving: *station.ceded_to.get_or_insert(nonce) == nonce,
+                silence,
+                delivered: activity
+                    .confirmed
+                    .map(|(digest, at)| (digest, heard.saturating_duration_since(at))),
+            });
+            if station.contested {
+                station.ceded_to = None;
+            } else {
+                self.depart(host, true);
+            }
+        }
+        self.tell(from, subject, nonce, Body::Yield(mark));
+        self.group_passing(subject, from)
+            .inspect(|&id| self.observe(id, Evidence::Report(from)));
+    }
+}

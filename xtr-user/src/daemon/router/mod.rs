@@ -1,0 +1,307 @@
+//! The tunnel router's thread: it carries events from the kernel and the network to the router's
+//! logic, and that logic's actions back.
+
+mod answers;
+mod sockets;
+
+use std::{
+    os::fd::{AsFd, BorrowedFd, RawFd},
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use anyhow::{Context as _, Result, anyhow};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use serde_json::json;
+use tokio::{
+    io::{Interest, unix::AsyncFd},
+    sync::mpsc,
+    time::sleep_until,
+};
+
+use self::sockets::Sockets;
+use super::{
+    role::{Answer, Datagram, Handle, QUEUE, Request, Surroundings},
+    roles::{Context, Shared},
+};
+use crate::{
+    config::Config,
+    control::router::{Router, Start, plane::Action},
+    datapath::{self, Datapath},
+    wire::MAX_MESSAGE,
+};
+
+/// Events, and then messages, that are taken before the other inputs get a turn.
+const BATCH: usize = 256;
+/// Changes of links, addresses and routes come in bursts, and are read once for each.
+const SETTLE: Duration = Duration::from_millis(20);
+
+pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+    let (requests, inbox) = mpsc::channel(QUEUE);
+    let (report, started) = std::sync::mpsc::channel();
+    let (config, xtr_id, surroundings, shared) = (
+        config.clone(),
+        context.xtr_id,
+        context.surroundings(),
+        context.shared.take(),
+    );
+    let thread = std::thread::Builder::new()
+        .name("xtr-router".into())
+        .spawn(move || {
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?;
+            let (sockets, forwarded) = shared
+                .map(|Shared { sockets, datagrams }| (sockets, datagrams))
+                .unzip();
+            let daemon = Daemon::open(
+                config,
+                xtr_id,
+                &surroundings,
+                Sockets::beside(sockets.unwrap_or_default()),
+            )?;
+            report.send(()).ok();
+            runtime.block_on(daemon.run(inbox, forwarded, surroundings))
+        })?;
+    match started.recv() {
+        Ok(()) => Ok(Handle { requests, thread }),
+        Err(_) => Err(thread
+            .join()
+            .ok()
+            .and_then(Result::err)
+            .unwrap_or_else(|| anyhow!("its thread ended"))),
+    }
+}
+
+struct Daemon {
+    router: Router,
+    datapath: Datapath,
+    sockets: Sockets,
+    /// Holds every descriptor. They come and go with links, and the kernel forgets a closed one.
+    epoll: Epoll,
+    actions: Vec<Action>,
+    buffer: Vec<u8>,
+    next_tick: Instant,
+    reload_network_at: Option<Instant>,
+}
+
+impl Daemon {
+    fn open(
+        config: Config,
+        xtr_id: u128,
+        surroundings: &Surroundings,
+        mut sockets: Sockets,
+    ) -> Result<Self> {
+        let Config { node, xtr, rsu, .. } = config;
+        let xtr = Arc::new(xtr.context("the config has no [xtr]")?);
+        let (datapath, inheritance) = Datapath::open(&node, &xtr, rsu.as_ref())?;
+        let links = datapath.links().clone();
+        sockets.bind(&links.rlocs)?;
+        let here = surroundings.own.borrow().map(|fix| fix.location);
+        let start = Start {
+            xtr,
+            rsu,
+            links,
+            xtr_id,
+            here,
+            inheritance,
+        };
+        let mut daemon = Self {
+            router: Router::new(start, Instant::now(), SystemTime::now(), rand::make_rng()),
+            datapath,
+            sockets,
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            actions: Vec::new(),
+            buffer: vec![0; MAX_MESSAGE],
+            next_tick: Instant::now() + datapath::TICK,
+            reload_network_at: None,
+        };
+        daemon.act(None);
+        daemon.datapath.commit()?;
+        daemon.watch_descriptors();
+        Ok(daemon)
+    }
+
+    async fn run(
+        mut self,
+        mut inbox: mpsc::Receiver<Request<Config>>,
+        mut forwarded: Option<mpsc::Receiver<Datagram>>,
+        surroundings: Surroundings,
+    ) -> Result<()> {
+        let Surroundings {
+            mut own,
+            mut learnt,
+        } = surroundings;
+        learnt.mark_changed();
+        let epoll = readiness(self.epoll.0.as_fd())?;
+        let mut timer = std::pin::pin!(sleep_until(Instant::now().into()));
+        loop {
+            let deadline = self.keep_time();
+            if timer.deadline() != deadline.into() || timer.is_elapsed() {
+                timer.as_mut().reset(deadline.into());
+            }
+            tokio::select! {
+                ready = epoll.readable() => {
+                    match self.serve() {
+                        true => tokio::task::yield_now().await,
+                        false => ready?.clear_ready(),
+                    }
+                }
+                () = &mut timer => {}
+                Some(Datagram { from, to, payload }) = async { forwarded.as_mut()?.recv().await } => {
+                    self.router.advance(Instant::now());
+                    self.router.on_datagram(from, to, &payload, &self.datapath);
+                    self.act(Some((from.ip(), to)));
+                }
+                Ok(()) = own.changed() => {
+                    let here = own.borrow_and_update().map(|fix| fix.location);
+                    self.with_router(|router| router.set_position(here));
+                }
+                Ok(()) = learnt.changed() => {
+                    let positions = learnt.borrow_and_update().clone();
+                    self.with_router(|router| router.set_positions(positions));
+                }
+                request = inbox.recv() => match request {
+                    Some(Request::Query(query, reply)) => drop(reply.send(self.answer(query))),
+                    Some(Request::Reload(config, reply)) => drop(reply.send(self.reload(*config))),
+                    Some(Request::Stop { keep_forwarding }) => return self.stop(keep_forwarding),
+                    None => return self.stop(true),
+                },
+            }
+        }
+    }
+
+    fn with_router<T>(&mut self, input: impl FnOnce(&mut Router) -> T) -> T {
+        self.router.advance(Instant::now());
+        let result = input(&mut self.router);
+        self.act(None);
+        result
+    }
+
+    /// Carries out the router's actions. `exchange` is the sender and our address of the message
+    /// that caused them, so that an answer comes from where it was asked.
+    fn act(&mut self, exchange: Option<(std::net::IpAddr, std::net::IpAddr)>) {
+        self.router.take_actions(&self.datapath, &mut self.actions);
+        for action in self.actions.drain(..) {
+            let Action::Send(to, payload) = action else {
+                self.datapath.apply(action);
+                continue;
+            };
+            let asked_at = exchange
+                .filter(|(sender, _)| *sender == to.ip())
+                .map(|(_, own)| own);
+            if let Err(error) = self.sockets.send(to, &payload, || {
+                asked_at.or_else(|| self.datapath.source_toward(to.ip()))
+            }) {
+                self.router.on_send_error(to, &error);
+            }
+        }
+        self.actions.shrink_to(1024);
+    }
+
+    /// Does what is due, and gives the next deadline.
+    fn keep_time(&mut self) -> Instant {
+        let now = Instant::now();
+        if self.reload_network_at.take_if(|at| *at <= now).is_some() {
+            self.datapath.reload_network();
+            self.follow_links();
+        }
+        if self.next_tick <= now {
+            self.next_tick = now + datapath::TICK;
+            self.datapath.tick();
+            self.watch_descriptors();
+        }
+        if self.router.next_deadline().is_some_and(|at| at <= now) {
+            // After a stall, what has arrived meanwhile must count before any time-out does.
+            self.serve();
+            self.router.advance(now);
+            self.router.on_timer(&self.datapath);
+            self.act(None);
+        }
+        [self.router.next_deadline(), self.reload_network_at]
+            .into_iter()
+            .flatten()
+            .fold(self.next_tick, Instant::min)
+    }
+
+    /// Takes what is waiting, and says whether there may be more.
+    fn serve(&mut self) -> bool {
+        let mut events = 0;
+        while events < BATCH
+            && let Some(event) = self.datapath.next_event()
+        {
+            events += 1;
+            self.router.advance(Instant::now());
+            self.router.on_event(event, &self.datapath);
+            self.act(None);
+        }
+        let mut messages = 0;
+        while messages < BATCH
+            && let Some((len, from, to)) = self.sockets.receive(&mut self.buffer)
+        {
+            messages += 1;
+            self.router.advance(Instant::now());
+            self.router
+                .on_datagram(from, to, &self.buffer[..len], &self.datapath);
+            self.act(Some((from.ip(), to)));
+        }
+        if self.datapath.follow_network() {
+            self.reload_network_at
+                .get_or_insert(Instant::now() + SETTLE);
+        }
+        events == BATCH || messages == BATCH
+    }
+
+    fn follow_links(&mut self) {
+        let links = self.datapath.links().clone();
+        if let Err(error) = self.sockets.bind(&links.rlocs) {
+            tracing::warn!("{error:#}");
+        }
+        self.watch_descriptors();
+        self.with_router(|router| router.set_links(&links));
+    }
+
+    #[allow(unsafe_code)]
+    fn watch_descriptors(&self) {
+        let all: Vec<RawFd> = self
+            .datapath
+            .descriptors()
+            .into_iter()
+            .chain(self.sockets.descriptors())
+            .collect();
+        for descriptor in all {
+            // SAFETY: its owner, which we borrow, keeps it open during the call.
+            let descriptor = unsafe { BorrowedFd::borrow_raw(descriptor) };
+            // It fails for one that is there already.
+            let _ = self
+                .epoll
+                .add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, 0));
+        }
+    }
+
+    fn reload(&mut self, Config { xtr, rsu, .. }: Config) -> Answer {
+        let xtr = Arc::new(xtr.ok_or("the table is missing")?);
+        self.datapath
+            .reconfigure(&xtr, rsu.as_ref())
+            .map_err(|error| format!("{error:#}"))?;
+        self.follow_links();
+        self.with_router(|router| router.reconfigure(xtr, rsu));
+        Ok(json!({}))
+    }
+
+    fn stop(mut self, keep_forwarding: bool) -> Result<()> {
+        if !keep_forwarding {
+            self.with_router(Router::withdraw);
+        }
+        self.datapath.close(keep_forwarding)
+    }
+}
+
+#[allow(unsafe_code)]
+fn readiness(epoll: BorrowedFd) -> Result<AsyncFd<std::os::fd::OwnedFd>> {
+    // SAFETY: the copy is owned, and stays open and unchanged until it is dropped.
+    Ok(
+        unsafe { AsyncFd::register_with_interest(epoll.try_clone_to_owned()?, Interest::READABLE) }
+            .map_err(std::io::Error::from)?,
+    )
+}
