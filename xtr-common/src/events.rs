@@ -50,6 +50,14 @@ pub struct Origin {
     pub rloc: Ipv6,
 }
 
+impl Origin {
+    /// The offset, with a bound that the verifier can see.
+    #[inline(always)]
+    pub const fn start(&self) -> usize {
+        self.offset as u8 as usize
+    }
+}
+
 pub mod origin {
     pub const ACCESS: u8 = 1;
     pub const TUNNEL: u8 = 2;

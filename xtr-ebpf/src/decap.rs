@@ -65,7 +65,7 @@ pub fn receive<F: Family>(at: &Arrival) -> Option<Outcome> {
 
 #[inline(always)]
 fn inner<F: Family>(at: &Arrival, origin: &mut Origin, header: [u32; 2]) -> Outcome {
-    let packet = F::parse(at.ctx, origin.offset as usize);
+    let packet = F::parse(at.ctx, origin.start());
     let Some(mut packet) = packet.filter(|packet| packet.len <= origin.len as usize) else {
         return Outcome::Malformed;
     };
@@ -123,8 +123,8 @@ fn leave_overlay<F: Family>(at: &Arrival, packet: &Packet<F>, origin: &Origin) -
         return None;
     }
     let macs: [u32; 3] = Bytes::<ETH>::at(at.ctx, 0)?.get(0);
-    F::rewrite(at.ctx, origin.offset as usize, packet.ttl, packet.tos)?;
-    frame::shift(at.ctx, origin.offset as usize, ETH)?;
+    F::rewrite(at.ctx, origin.start(), packet.ttl, packet.tos)?;
+    frame::shift(at.ctx, origin.start(), ETH)?;
     let eth = Bytes::<ETH>::at(at.ctx, 0)?;
     eth.set(0, macs);
     eth.set(ETHER_TYPE, F::ETHER_TYPE.to_be());

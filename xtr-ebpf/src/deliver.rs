@@ -19,7 +19,7 @@ pub fn to_site<F: Family>(
     entry: &Entry,
     done: Outcome,
 ) -> Outcome {
-    let (ctx, offset) = (at.ctx, origin.offset as usize);
+    let (ctx, offset) = (at.ctx, origin.start());
     let (hop, station) = match entry.kind {
         local::NEIGHBOUR => (entry.target, None),
         local::STATION => {
@@ -73,7 +73,7 @@ pub fn to_site<F: Family>(
 /// Notes what was delivered last, so that the next RSU can take over from there.
 #[inline(never)]
 fn record<F: Family>(at: &Arrival, origin: &Origin, station: &mut Station, now: u64) {
-    let offset = origin.offset as usize;
+    let offset = origin.start();
     let Some(header) = Bytes::<6>::at(at.ctx, offset) else {
         return;
     };

@@ -33,7 +33,7 @@ pub fn forward<F: Family>(at: &Arrival, packet: &mut Packet<F>, origin: &Origin)
     let ctx = at.ctx;
     let (relayed, offset, source) = (
         origin.kind == origin::TUNNEL,
-        origin.offset as usize,
+        origin.start(),
         F::fold(packet.source),
     );
     let entry = match F::scope(packet.destination) {
