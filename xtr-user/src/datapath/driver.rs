@@ -10,6 +10,11 @@ pub struct Features {
     pub multi_buffer: bool,
 }
 
+/// A kernel that does not say is trusted.
+pub fn takes_redirects(ifindex: u32) -> bool {
+    features(ifindex).is_none_or(|features| features.takes_redirects)
+}
+
 pub fn features(ifindex: u32) -> Option<Features> {
     // linux/netdev.h
     const CMD_DEV_GET: u8 = 1;

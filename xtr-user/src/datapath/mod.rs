@@ -5,6 +5,7 @@ mod adopt;
 mod clock;
 pub mod driver;
 mod eids;
+mod errands;
 mod inbound;
 mod netlink;
 mod network;
@@ -226,7 +227,9 @@ impl Datapath {
 
     /// Keeps neighbours fresh, and notices a veth whose peer has started or stopped taking redirects.
     pub fn tick(&mut self) {
-        if self.cx.ports.redirects_changed() {
+        let native = self.cx.ports.all().filter(|_| !self.cx.ports.is_generic());
+        let believed = native.map(|port| (port.ifindex, port.redirects)).collect();
+        if self.cx.network.errands.redirects_changed(believed) {
             self.synchronise();
         }
         self.outbound.tick(&mut self.cx);

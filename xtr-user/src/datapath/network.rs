@@ -11,14 +11,12 @@ use anyhow::{Context, Result, bail, ensure};
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use rtnetlink::{
-    packet_core::{NLM_F_CREATE, NetlinkPayload},
+    packet_core::NetlinkPayload,
     packet_route::{
         AddressFamily, RouteNetlinkMessage as Message,
         address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope},
         link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage},
-        neighbour::{
-            NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
-        },
+        neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState},
         route::{
             RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteMetric, RouteType,
             RouteVia,
@@ -29,6 +27,7 @@ use rtnetlink::{
 use xtr_common::MAX_RLOCS;
 
 use super::{
+    errands::Errands,
     netlink::{self, Netlink},
     ports::Ports,
     sockets::MARK,
@@ -75,6 +74,7 @@ pub struct News {
 
 pub struct Network {
     pub netlink: Netlink,
+    pub errands: Errands,
     monitor: Socket,
     links: Vec<Link>,
     /// The routes out of access interfaces, by instance.
@@ -114,6 +114,7 @@ impl Network {
             let (links, site_routes, neighbours) = Default::default();
             let mut network = Self {
                 netlink: Netlink::open()?,
+                errands: Errands::start()?,
                 monitor,
                 links,
                 site_routes,
@@ -324,19 +325,7 @@ impl Network {
         {
             return;
         }
-        let mut request = NeighbourMessage::default();
-        (
-            request.header.family,
-            request.header.ifindex,
-            request.header.flags,
-        ) = (family(address), ifindex, NeighbourFlags::Use);
-        request
-            .attributes
-            .push(NeighbourAttribute::Destination(address.into()));
-        // If this fails, the first packet on the slow path resolves it.
-        let _ = self
-            .netlink
-            .request(Message::NewNeighbour(request), NLM_F_CREATE);
+        self.errands.resolve(ifindex, address);
     }
 
     /// Reads the notifications that are waiting.

@@ -205,11 +205,6 @@ impl Ports {
         Ok(())
     }
 
-    pub fn redirects_changed(&self) -> bool {
-        self.all()
-            .any(|attached| attached.redirects != takes_redirects(self.generic, attached.ifindex))
-    }
-
     /// Brings the maps up to date, and gives the indexes of the interfaces that have gone.
     pub fn update(
         &mut self,
@@ -248,7 +243,7 @@ impl Ports {
             .values_mut()
             .filter_map(|attached| links.get(&attached.ifindex).map(|link| (attached, link)))
         {
-            let redirects = takes_redirects(self.generic, link.ifindex);
+            let redirects = self.generic || driver::takes_redirects(link.ifindex);
             if attached.redirects && !redirects && link.running {
                 tracing::warn!(
                     interface = link.name,
@@ -273,10 +268,6 @@ impl Ports {
         }
         gone
     }
-}
-
-fn takes_redirects(generic: bool, ifindex: u32) -> bool {
-    generic || driver::features(ifindex).is_none_or(|features| features.takes_redirects)
 }
 
 fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {

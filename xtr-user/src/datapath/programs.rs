@@ -193,9 +193,9 @@ impl Programs {
             }
         }
         let mut ebpf = loader.load(OBJECT)?;
-        program(&mut ebpf, INGRESS)?.load()?;
+        load(program(&mut ebpf, INGRESS)?)?;
         let egress = program(&mut ebpf, EGRESS)?;
-        egress.load()?;
+        load(egress)?;
         let egress = egress.fd()?.try_clone()?;
         Ok((ebpf, egress))
     }
@@ -238,6 +238,15 @@ impl Drop for Programs {
             let _ = self.unpin();
         }
     }
+}
+
+/// The verifier's log runs to megabytes, and ends with its reason.
+fn load(program: &mut Xdp) -> Result<()> {
+    program.load().map_err(|error| {
+        let log = error.to_string();
+        let lines: Vec<_> = log.lines().collect();
+        anyhow::anyhow!("{}", lines[lines.len().saturating_sub(8)..].join("\n"))
+    })
 }
 
 fn program<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp> {

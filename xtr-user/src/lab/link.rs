@@ -108,13 +108,13 @@ impl Veth {
         let pair = self.shape(LinkVeth::new(a_name, b_name));
         let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer)));
         let ends = (a.add_link(a_name, pair.build())?, b.link(b_name)?);
-        for end in [&ends.0, &ends.1] {
-            if self.for_xdp {
-                end.offload(Offload::TxChecksum, false)?
-                    .offload(Offload::Gro, true)?;
-            }
-            end.up()?;
+        // The kernel notes whether an end takes redirects as it comes up, from its peer's GRO then.
+        for end in [&ends.0, &ends.1].into_iter().filter(|_| self.for_xdp) {
+            end.offload(Offload::TxChecksum, false)?
+                .offload(Offload::Gro, true)?;
         }
+        ends.0.up()?;
+        ends.1.up()?;
         wait_until("a veth pair to come up", || {
             Ok(ends.0.is_running()? && ends.1.is_running()?)
         })?;

@@ -91,9 +91,17 @@ fn every_key_has_a_row_in_the_reference() -> Result<()> {
         let [table, .., key] = &path[..] else {
             panic!("[{}] accepts unknown keys", path[0]);
         };
-        let heading = format!("`[{table}]`");
-        let section = page.split("\n## ").find(|text| text.starts_with(&heading));
-        let rows = section.unwrap_or_default().lines();
+        // Every list of Map-Servers has the same keys, which are given once.
+        let table = if path[1] == "map-servers" {
+            "xtr"
+        } else {
+            table
+        };
+        let headings = [format!("`[{table}]`"), format!("`[[{table}.{}]]`", path[1])];
+        let sections = page
+            .split("\n## ")
+            .filter(|text| headings.iter().any(|heading| text.starts_with(heading)));
+        let rows = sections.flat_map(str::lines);
         let first_cells = rows.filter_map(|row| row.strip_prefix('|')?.split('|').next());
         let mut names = first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
         names.any(|name| name.rsplit('.').next() == Some(key))

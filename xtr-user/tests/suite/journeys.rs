@@ -6,7 +6,7 @@ use xtr::lab::journey::{
     Family, Journey, Mode, Report, Riders, Rlocs, Scenario, Stop, Traffic, stops,
 };
 
-use crate::support::{counts, root};
+use crate::support::{alone, counts};
 
 const DWELL: Duration = Duration::from_millis(250);
 /// The datagrams that fall into one gap.
@@ -30,11 +30,14 @@ fn visiting(visits: &[usize]) -> Journey {
 
 /// Travels, if this is root, and checks the report. A failure prints it, and the nodes' counters and logs.
 fn travel(journey: Journey, check: impl FnOnce(&Report)) {
-    if root() {
+    if alone() {
         let mut network = xtr::lab::journey::Network::build(&journey).unwrap();
         let report = network.travel(|_| ()).unwrap();
         println!("{report:?}");
-        let routers = [&network.itr].into_iter().chain(&network.rtr).chain(&network.rsus);
+        let routers = [&network.itr]
+            .into_iter()
+            .chain(&network.rtr)
+            .chain(&network.rsus);
         for router in routers {
             let counts = router.node.as_ref().and_then(|node| counts(node).ok());
             println!("{:?}: {:?}", router.rlocs, counts.unwrap_or_default());

@@ -1,6 +1,6 @@
 //! What the topics share.
 
-use std::{collections::BTreeMap, io::Write};
+use std::{cell::OnceCell, collections::BTreeMap, fs::File, io::Write};
 
 use xtr::{daemon::role::Topic, lab::Node};
 
@@ -16,11 +16,30 @@ pub fn skip(what: &str) {
 
 /// Whether this test may make namespaces: `if !root() { return Ok(()); }`.
 pub fn root() -> bool {
-    let root = nix::unistd::geteuid().is_root();
-    if !root {
+    take_turn(File::lock_shared)
+}
+
+/// As [`root`], for a test that needs its routers to be on time: no other such test runs beside it.
+pub fn alone() -> bool {
+    take_turn(File::lock)
+}
+
+/// The turn lasts as long as the test's thread. A file serves runners with a process for each test too.
+fn take_turn(lock: fn(&File) -> std::io::Result<()>) -> bool {
+    thread_local!(static TURN: OnceCell<File> = const { OnceCell::new() });
+    if !nix::unistd::geteuid().is_root() {
         skip("root");
+        return false;
     }
-    root
+    let wait = || {
+        // Whoever waits holds the gate, so that later tests cannot keep it waiting.
+        let [gate, turn] = ["gate", "turn"]
+            .map(|name| File::create(format!("/run/lock/xtr-tests.{name}")).unwrap());
+        gate.lock().and_then(|()| lock(&turn)).unwrap();
+        turn
+    };
+    TURN.with(|turn| _ = turn.get_or_init(wait));
+    true
 }
 
 /// Whether a peer program is on the PATH.

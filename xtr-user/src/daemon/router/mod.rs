@@ -33,6 +33,8 @@ use crate::{
 
 /// Events, and then messages, that are taken before the other inputs get a turn.
 const BATCH: usize = 256;
+/// How long a backlog may put the timers off.
+const CATCH_UP: Duration = Duration::from_millis(50);
 /// Changes of links, addresses and routes come in bursts, and are read once for each.
 const SETTLE: Duration = Duration::from_millis(20);
 
@@ -83,6 +85,7 @@ struct Daemon {
     buffer: Vec<u8>,
     next_tick: Instant,
     reload_network_at: Option<Instant>,
+    settle: Duration,
 }
 
 impl Daemon {
@@ -115,6 +118,7 @@ impl Daemon {
             buffer: vec![0; MAX_MESSAGE],
             next_tick: Instant::now() + datapath::TICK,
             reload_network_at: None,
+            settle: SETTLE,
         };
         daemon.act(None);
         daemon.datapath.commit()?;
@@ -205,6 +209,8 @@ impl Daemon {
         if self.reload_network_at.take_if(|at| *at <= now).is_some() {
             self.datapath.reload_network();
             self.follow_links();
+            // A busy routing daemon may take a tenth of our time at most.
+            self.settle = SETTLE.max(now.elapsed() * 10);
         }
         if self.next_tick <= now {
             self.next_tick = now + datapath::TICK;
@@ -213,7 +219,7 @@ impl Daemon {
         }
         if self.router.next_deadline().is_some_and(|at| at <= now) {
             // After a stall, what has arrived meanwhile must count before any time-out does.
-            self.serve();
+            while self.serve() && now.elapsed() < CATCH_UP {}
             self.router.advance(now);
             self.router.on_timer(&self.datapath);
             self.act(None);
@@ -247,7 +253,7 @@ impl Daemon {
         }
         if self.datapath.follow_network() {
             self.reload_network_at
-                .get_or_insert(Instant::now() + SETTLE);
+                .get_or_insert(Instant::now() + self.settle);
         }
         events == BATCH || messages == BATCH
     }

@@ -23,7 +23,7 @@ impl Journey {
         let listen = list(Site::MAP_SERVER.rlocs(self.rlocs));
         let mut eids = vec!["10.0.0.0/8", "2001:db8::/32", "name:*"];
         if matches!(self.traffic, Traffic::Multicast | Traffic::MulticastSource) {
-            eids.extend(["(0.0.0.0/0,239.0.0.0/8)", "(::/0,ff1e::/16)"]);
+            eids.extend(["239.0.0.0/8", "ff1e::/16"]);
         }
         let eids = list(eids);
         format!(

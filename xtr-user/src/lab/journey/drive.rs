@@ -304,9 +304,9 @@ impl Driver<'_> {
                 }
             }
             flows.beat()?;
-            if now < length / 2 {
+            if now >= length / 2 {
                 let next = flows.down.sent();
-                (flows.taps.iter_mut()).for_each(|tap| tap.steady_from = next);
+                (flows.taps.iter_mut()).for_each(|tap| tap.steady_from = tap.steady_from.min(next));
             }
             if now >= next_progress {
                 next_progress = now + PROGRESS_EVERY;
