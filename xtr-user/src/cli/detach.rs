@@ -28,6 +28,6 @@ pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     } else {
         "Nothing was attached.\n"
     };
-    out.report(&json!({ "detached": detached }), &text)?;
+    out.report(&json!({ "detached": detached }), text)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -233,7 +233,7 @@ impl Datapath {
             self.synchronise();
         }
         self.outbound.tick(&mut self.cx);
-        self.inbound.tick(&mut self.cx);
+        self.inbound.tick(&self.cx);
     }
 
     /// Makes every map follow the settings and the network.

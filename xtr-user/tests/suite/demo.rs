@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use xtr::lab::{Netns, Process, Signal, wait_until};
 
-use crate::support::root;
+use crate::support::alone;
 
 fn demo(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_xtr"));
@@ -30,7 +30,7 @@ fn printed(command: &mut Command) -> Result<String> {
 
 #[test]
 fn it_compares_the_two_modes() -> Result<()> {
-    if !root() {
+    if !alone() {
         return Ok(());
     }
     let both: Value = serde_json::from_str(&printed(&mut demo("--dwell 250ms --json"))?)?;
@@ -51,7 +51,7 @@ fn it_compares_the_two_modes() -> Result<()> {
 
 #[test]
 fn it_prints_a_table() -> Result<()> {
-    if !root() {
+    if !alone() {
         return Ok(());
     }
     let text = printed(&mut demo(
@@ -97,7 +97,7 @@ fn travelling(host: &Netns, temporary: &tempfile::TempDir) -> Result<(Process, S
 
 #[test]
 fn the_status_page_is_on_the_hosts_loopback() -> Result<()> {
-    if !root() {
+    if !alone() {
         return Ok(());
     }
     let host = Netns::new()?;
@@ -124,7 +124,7 @@ fn children(parent: u32) -> Result<Vec<String>> {
 
 #[test]
 fn neither_ctrl_c_nor_kill_9_leaves_anything() -> Result<()> {
-    if !root() {
+    if !alone() {
         return Ok(());
     }
     for (signal, code) in [(Signal::SIGINT, Some(130)), (Signal::SIGKILL, None)] {

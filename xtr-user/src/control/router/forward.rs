@@ -139,13 +139,17 @@ impl Router {
         );
         let relayed = tunnelled && covers(&self.xtr.rtr, to);
         match self.place(to) {
-            _ if to.address.is_multicast() && tunnelled && !relayed => self.to_listeners(arrival),
+            _ if to.address.is_multicast() && tunnelled && !relayed => {
+                self.send_to_listeners(arrival)
+            }
             Place::Gateway => self.out.sends.push(Action::ToGateway(arrival.packet)),
-            Place::Site if tunnelled || !self.has_left_site(to) => self.to_site(arrival, kernel),
+            Place::Site if tunnelled || !self.has_left_site(to) => {
+                self.send_to_site(arrival, kernel)
+            }
             Place::Roaming
                 if tunnelled || arrival.origin == Origin::Gateway && self.is_present(to) =>
             {
-                self.to_station(arrival)
+                self.send_to_station(arrival)
             }
             _ if relayed || !tunnelled => self.encapsulate(arrival, kernel),
             _ if covers(&self.xtr.petr, arrival.from()) => self.natively(arrival),
@@ -173,7 +177,7 @@ impl Router {
         self.on_used(destination);
         match self.look_up(destination, Some(arrival.packet.source)) {
             Found::Wait(key) => self.wait(Awaited::Mapping(key), arrival),
-            Found::Route(Route::Group(id)) => self.to_group(id, arrival, kernel),
+            Found::Route(Route::Group(id)) => self.send_to_group(id, arrival, kernel),
             Found::Route(Route::Native)
                 if !matches!(arrival.origin, Origin::Tunnel { .. })
                     && !arrival.packet.destination.is_multicast() =>
@@ -198,7 +202,7 @@ impl Router {
         self.counters.dropped.queue_full += self.waiting.push(awaited, arrival) as u64;
     }
 
-    fn to_group(&mut self, id: GroupId, arrival: Arrival, kernel: &dyn Kernel) {
+    fn send_to_group(&mut self, id: GroupId, arrival: Arrival, kernel: &dyn Kernel) {
         if self.must_find(id, arrival.to()) {
             return self.wait(Awaited::Position(id), arrival);
         }
@@ -229,8 +233,8 @@ impl Router {
             rlocs.iter().partition(|&&rloc| self.is_own(rloc));
         // Another vehicle, or a listener, that is here or about to be.
         match own.first().map(|_| arrival.clone()) {
-            Some(copy) if copy.packet.destination.is_multicast() => self.to_listeners(copy),
-            Some(copy) if self.may_roam(copy.to()) => self.to_station(copy),
+            Some(copy) if copy.packet.destination.is_multicast() => self.send_to_listeners(copy),
+            Some(copy) if self.may_roam(copy.to()) => self.send_to_station(copy),
             _ => {}
         }
         let routed: Vec<_> = others
@@ -283,7 +287,7 @@ impl Router {
             .extend(packets.into_iter().map(Action::Native));
     }
 
-    fn to_site(&mut self, arrival: Arrival, kernel: &dyn Kernel) {
+    fn send_to_site(&mut self, arrival: Arrival, kernel: &dyn Kernel) {
         let Some(mtu) = kernel.site_mtu(arrival.to()) else {
             self.counters.dropped.no_route += 1;
             return self.refuse(&arrival, Error::Unreachable);

@@ -398,7 +398,7 @@ impl Router {
     }
 
     /// A vehicle gets a frame of its own, so that what is released to it reaches no other twice.
-    pub(super) fn to_listeners(&mut self, arrival: Arrival) {
+    pub(super) fn send_to_listeners(&mut self, arrival: Arrival) {
         let (group, source) = (arrival.to(), arrival.packet.source);
         let Some(members) = self.listeners.by_group.get(&group) else {
             return self.counters.dropped.not_our_eid += 1;
@@ -435,7 +435,7 @@ impl Router {
         }
         stations
             .into_iter()
-            .for_each(|station| self.to_member(station, arrival.clone()));
+            .for_each(|station| self.send_to_member(station, arrival.clone()));
     }
 
     pub(super) fn describe_listeners(&self) -> Vec<Value> {

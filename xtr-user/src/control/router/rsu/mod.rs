@@ -237,12 +237,12 @@ impl Router {
         }
     }
 
-    pub(super) fn to_station(&mut self, arrival: Arrival) {
-        self.to_member(self.station_for(arrival.to()), arrival);
+    pub(super) fn send_to_station(&mut self, arrival: Arrival) {
+        self.send_to_member(self.station_for(arrival.to()), arrival);
     }
 
     /// Delivers or holds a packet for a station, or for a group that it listens to.
-    pub(super) fn to_member(&mut self, host: Host, arrival: Arrival) {
+    pub(super) fn send_to_member(&mut self, host: Host, arrival: Arrival) {
         let (subject, source, now) = (arrival.to(), arrival.packet.source, self.now);
         let itr = if let Origin::Tunnel { rloc, .. } = arrival.origin {
             Some(rloc)

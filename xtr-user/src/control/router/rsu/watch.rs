@@ -207,7 +207,7 @@ impl Router {
         }
         let count = tally.entry(itr).or_default();
         *count = count.wrapping_add(1);
-        if *count <= UNACKNOWLEDGED || *count % FEW == 0 {
+        if *count <= UNACKNOWLEDGED || count.is_multiple_of(FEW) {
             self.counters.rsu.reports_sent += 1;
             self.tell(itr, subject, 0, Body::Report);
         }
