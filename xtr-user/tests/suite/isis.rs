@@ -2,7 +2,13 @@
 
 mod frr;
 
-use std::{fs, process::Command, time::Duration};
+use std::{
+    fs,
+    io::{self, Write},
+    net::TcpStream,
+    process::Command,
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
@@ -398,4 +404,45 @@ fn learnt_positions_order_a_merged_path() -> Result<()> {
     path_becomes([1, 3, 2])?;
     reload(&rsus[2], &config(3, SCHAERBEEK, ""))?;
     path_becomes([1, 2, 3])
+}
+
+/// Both nodes take their interface and RLOC from `[xtr]`, and their PDUs pass its XDP programs.
+#[test]
+fn an_rsus_position_reaches_a_gateways_status_page() -> Result<()> {
+    if !root() {
+        return Ok(());
+    }
+    let (gateway, rsu, hosts) = (Netns::new()?, Netns::new()?, Netns::new()?);
+    let ends = veth(&gateway, "eth0", &rsu, "eth0")?;
+    for (n, end) in [(1, ends.0), (2, ends.1)] {
+        end.address(&format!("192.0.2.{n}/24"))?;
+        let (access, _) = veth(&end.netns, "access", &hosts, &format!("host{n}"))?;
+        access.address(&format!("10.{n}.0.1/24"))?;
+    }
+    let router = |n| {
+        format!(
+            "[xtr]\nunderlay = ['eth0']\naccess = ['access']\nrlocs = ['192.0.2.{n}']\n\
+             [isis]\ngeo-tlv = 250\nhello-interval = '200ms'\n"
+        )
+    };
+    let line = "[[xtr.eids]]\nprefix = '10.1.0.0/24'\n\
+                [[xtr.static-mappings]]\neid = '10.200.0.7/32'\nrle = ['192.0.2.2', '192.0.2.3']\n\
+                [web]\nshow-positions = true";
+    let gateway = Node::start(&gateway, &(router(1) + line))?;
+    let unit = "[[xtr.map-servers]]\naddress = '192.0.2.100'\nkey = 'k'\n\
+                [rsu]\nroaming = ['10.200.0.0/16']\nposition = '50.8785, 4.3786'";
+    let rsu = Node::start(&rsu, &(router(2) + ANNOUNCE + unit))?;
+    let page_shows = |position: Value| {
+        wait_until(&format!("the page to show {position}"), || {
+            let mut page = (gateway.netns).run(|| Ok(TcpStream::connect("127.0.0.1:4380")?))?;
+            page.write_all(b"GET /state.json HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
+            let response = io::read_to_string(page)?;
+            let state: Value = serde_json::from_str(response.lines().last().unwrap_or_default())?;
+            let shown = &state["paths"][0]["rsus"][0];
+            Ok(shown["rloc"] == "192.0.2.2" && shown["position"] == position)
+        })
+    };
+    page_shows(json!("50.8785,4.3786"))?;
+    reload(&rsu, &(router(2) + unit))?;
+    page_shows(Value::Null)
 }
