@@ -101,10 +101,26 @@ pub fn tcp_info(socket: &impl AsRawFd) -> io::Result<Vec<u8>> {
 /// Lets this thread, which must sleep most of the time, keep its times on a busy machine. Where
 /// that is refused, times are only less exact.
 pub fn be_punctual() {
+    set_real_time(0, 2);
+}
+
+/// The same for every thread of a child, which still gives way to the lab's own clock.
+pub fn make_punctual(pid: u32) {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten()
+        .flatten();
+    for thread in threads.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+        set_real_time(thread, 1);
+    }
+}
+
+/// Thread 0 is the caller.
+fn set_real_time(thread: libc::pid_t, sched_priority: libc::c_int) {
     let policy = libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK;
-    let priority = libc::sched_param { sched_priority: 1 };
-    // SAFETY: the pointer is to a live `sched_param`; 0 names the calling thread.
-    unsafe { libc::sched_setscheduler(0, policy, &priority) };
+    let priority = libc::sched_param { sched_priority };
+    // SAFETY: the pointer is to a live `sched_param`.
+    unsafe { libc::sched_setscheduler(thread, policy, &priority) };
 }
 
 /// Puts this thread and the processes that it starts ahead of background work, where allowed: a

@@ -483,11 +483,14 @@ impl Router {
         }
     }
 
-    /// Moves what must be done into `actions`, in the order of doing.
+    /// Moves what must be done into `actions`, in the order of doing: first what is sent, then the
+    /// writes to the maps.
     pub fn take_actions(&mut self, kernel: &dyn Kernel, actions: &mut Vec<Action>) {
         loop {
             if let Some(answer) = self.answers.pop_front() {
+                let failed = matches!(answer, resolver::Outcome::Failed { .. });
                 self.on_answer(answer);
+                self.resume_joins(failed);
             } else if let Some(arrival) = self.released.pop_front() {
                 self.dispatch(arrival, kernel);
             } else {

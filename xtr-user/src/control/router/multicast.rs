@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 
 use super::{
     Router, Timer,
+    cache::Target,
     key::channel_eid,
-    plane::{Action, Arrival, Attachment, Host, Origin, Port},
+    plane::{Action, Arrival, Attachment, Destination, Host, Origin, Port},
 };
 use crate::wire::{
     handover::Body,
@@ -23,6 +24,7 @@ use crate::wire::{
 };
 
 const MAX_LISTENERS: usize = 4096;
+const MAX_DEFERRED: usize = 64;
 /// A listener with more takes any source.
 const MAX_SOURCES: usize = 16;
 const QUERY_INTERVAL_S: u8 = 30;
@@ -49,7 +51,12 @@ pub struct Listeners {
     by_group: BTreeMap<Host, BTreeMap<IpAddr, Listener>>,
     by_member: BTreeSet<(Host, IpAddr)>,
     registered: BTreeMap<Host, BTreeSet<Option<IpAddr>>>,
+    /// Members whose path is being looked up, to be announced or with a join to act on.
+    deferred: BTreeSet<(Host, Option<Join>)>,
 }
+
+/// The RSU that sent it, the source and the group.
+type Join = (IpAddr, Option<IpAddr>, IpAddr);
 
 /// Groups of link scope never leave it, nor do those that hosts use to discover each other (RFC 2365 §6.1).
 fn is_routed(group: IpAddr) -> bool {
@@ -114,9 +121,8 @@ impl Router {
         if !self.may_roam(member) || !is_routed(address) || !source.is_none_or(family) {
             return self.counters.dropped.unexpected_message += 1;
         }
-        // Until the path is known this is ignored; it comes again.
         if self.group_passing(member, rsu).is_none() && !self.neighbours_of(member).contains(&rsu) {
-            return self.prefetch(member.instance, member.address, member.address);
+            return self.defer(member, Some((rsu, source, address)));
         }
         let group = Host { address, ..member };
         if !self.is_present(member)
@@ -124,6 +130,38 @@ impl Router {
         {
             listener.sources.insert(source);
             self.keep_listener(group, member.address, EXPECTED);
+        }
+    }
+
+    /// If a member's path is not known, looks it up, and tries again once it is.
+    fn defer(&mut self, member: Host, join: Option<Join>) {
+        if !self.has_mapping(member) && self.listeners.deferred.len() < MAX_DEFERRED {
+            self.listeners.deferred.insert((member, join));
+            self.prefetch(member.instance, member.address, member.address);
+        }
+    }
+
+    fn has_mapping(&self, host: Host) -> bool {
+        let target = self
+            .cache
+            .find(Destination::Prefix(host.into()))
+            .and_then(|(_, entry)| entry.target.as_ref());
+        matches!(target, Some(Target::Route(_) | Target::NameLoop))
+    }
+
+    /// Call when a lookup has ended; `failed` gives up on all, since they come again.
+    pub(super) fn resume_joins(&mut self, failed: bool) {
+        for (member, join) in std::mem::take(&mut self.listeners.deferred)
+            .into_iter()
+            .filter(|_| !failed)
+        {
+            match join {
+                _ if !self.has_mapping(member) => {
+                    _ = self.listeners.deferred.insert((member, join))
+                }
+                Some((rsu, source, group)) => self.on_join(rsu, member, source, group),
+                None => self.announce_member(member),
+            }
         }
     }
 
@@ -349,7 +387,7 @@ impl Router {
         if joins.is_empty() {
             return;
         }
-        self.prefetch(member.instance, member.address, member.address);
+        self.defer(member, None);
         let tracked = self
             .listed_rloc()
             .and_then(|own| Some((own, self.group_passing(member, own)?)));

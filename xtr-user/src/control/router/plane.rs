@@ -160,6 +160,22 @@ pub enum Action {
     Frame(Port, Vec<u8>),
 }
 
+impl Action {
+    pub fn sends(&self) -> bool {
+        use Action::{Deliver, Frame, Native, Send, ToGateway, ToSite, Tunnel};
+        matches!(
+            self,
+            Send(..)
+                | Tunnel { .. }
+                | Deliver { .. }
+                | ToSite { .. }
+                | ToGateway(_)
+                | Native(_)
+                | Frame(..)
+        )
+    }
+}
+
 /// Where a packet on the slow path came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {

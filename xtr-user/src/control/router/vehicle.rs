@@ -83,6 +83,8 @@ pub struct Vehicle {
     fix: Option<Locator>,
     /// An address on board, to ask the RSUs for.
     host: Option<Host>,
+    /// The last two RSUs that gave evidence, believed or not.
+    witnesses: [Option<IpAddr>; 2],
 }
 
 impl Vehicle {
@@ -195,6 +197,7 @@ impl Router {
                 usage: Usage::Idle,
                 fix: None,
                 host: group.key.host(),
+                witnesses: [None; 2],
             })
         });
         if std::mem::replace(&mut vehicle.settings, settings) != settings {
@@ -214,6 +217,12 @@ impl Router {
             return;
         };
         vehicle.tracker.observe(self.now, evidence);
+        if let Evidence::Packet(rsu) | Evidence::Report(rsu) = evidence
+            && vehicle.witnesses[0] != Some(rsu)
+            && vehicle.line.path.contains(rsu)
+        {
+            vehicle.witnesses = [Some(rsu), vehicle.witnesses[0]];
+        }
         if matches!(vehicle.usage, Usage::Sought { .. }) && !vehicle.tracker.is_lost() {
             self.start_copying(id);
         }
@@ -393,12 +402,15 @@ impl Router {
             return;
         };
         let mut others = vehicle.line.path.neighbours(rsu, CLAIM_HOPS);
-        others.extend(
-            vehicle
-                .tracker
-                .position()
-                .filter(|last| *last != rsu && !others.contains(last)),
-        );
+        let previous = vehicle
+            .witnesses
+            .into_iter()
+            .flatten()
+            .find(|&other| other != rsu);
+        others.extend(previous.filter(|previous| !others.contains(previous)));
+        if previous.is_none() {
+            self.tell(rsu, host, nonce, Body::Yield(None));
+        }
         let relays = &mut self.relays;
         if relays.claimants.insert(nonce, rsu).is_none() {
             relays.order.push_back(nonce);

@@ -5,6 +5,7 @@ mod answers;
 mod sockets;
 
 use std::{
+    net::IpAddr,
     os::fd::{AsFd, BorrowedFd, RawFd},
     sync::Arc,
     time::{Duration, Instant, SystemTime},
@@ -184,8 +185,34 @@ impl Daemon {
 
     /// Carries out the router's actions. `exchange` is the sender and our address of the message
     /// that caused them, so that an answer comes from where it was asked.
-    fn act(&mut self, exchange: Option<(std::net::IpAddr, std::net::IpAddr)>) {
+    fn act(&mut self, exchange: Option<(IpAddr, IpAddr)>) {
         self.router.take_actions(&self.datapath, &mut self.actions);
+        let flushes = self
+            .actions
+            .iter()
+            .filter(|action| matches!(action, Action::Tunnel { .. }))
+            .nth(1)
+            .is_some();
+        let opens = |action: &Action| matches!(action, Action::Route(..) | Action::Group(..));
+        if flushes && self.actions.iter().any(opens) {
+            // More packets have come while the queue was sent, and XDP's must not overtake them.
+            let mut writes = Vec::new();
+            for _ in 0..BATCH {
+                writes.extend(self.actions.extract_if(.., |action| !action.sends()));
+                self.carry_out(exchange);
+                let Some(event) = self.datapath.next_event() else {
+                    break;
+                };
+                self.router.advance(Instant::now());
+                self.router.on_event(event, &self.datapath);
+                self.router.take_actions(&self.datapath, &mut self.actions);
+            }
+            self.actions.splice(..0, writes);
+        }
+        self.carry_out(exchange);
+    }
+
+    fn carry_out(&mut self, exchange: Option<(IpAddr, IpAddr)>) {
         for action in self.actions.drain(..) {
             let Action::Send(to, payload) = action else {
                 self.datapath.apply(action);

@@ -137,6 +137,22 @@ impl Network<'_> {
             let router = self.rsus.get_mut(rsu).context("no such RSU")?;
             router.node()?.stop(Signal::SIGKILL)?;
         }
+        // A router in the field does not share its cores with a compiler.
+        let routers = self
+            .rsus
+            .iter()
+            .enumerate()
+            .filter(|(rsu, _)| !journey.killed.contains(rsu));
+        let routers = routers
+            .map(|(_, router)| router)
+            .chain([&self.itr])
+            .chain(&self.rtr);
+        for node in routers
+            .flat_map(|router| &router.node)
+            .chain([&self.map_server])
+        {
+            sys::make_punctual(node.pid());
+        }
         let (stations, events) = mpsc::channel::<StationEvent>();
         let driver = Driver {
             journey,

@@ -21,9 +21,10 @@ use crate::{
 /// A claim is sent this often and this many times; then everything held is released.
 const RETRY: Duration = Duration::from_millis(20);
 const TRIES: u8 = 3;
-/// A claim that comes this soon after our own, for a station that we still hear, means that both
-/// RSUs hear it. Then both deliver, and neither takes it from the other.
-const CONTEST: Duration = Duration::from_millis(200);
+/// A station that is heard this soon after we gave it up, twice in a row, is in range of two RSUs.
+/// Then both deliver for a while, so that they do not take it from each other with every packet.
+const REBOUND: Duration = Duration::from_millis(25);
+const SHARED: Duration = Duration::from_millis(200);
 
 pub struct Claim {
     nonce: u64,
@@ -31,8 +32,10 @@ pub struct Claim {
     tries: u8,
     /// The neighbours that have not answered.
     awaited: Vec<IpAddr>,
-    /// ITRs that pass the claim on, if we cannot reach every neighbour ourselves.
-    relays: Vec<IpAddr>,
+    /// The ITR knows where the station was, and can reach RSUs that we cannot. It is asked to pass
+    /// the claim on unless a neighbour settles it at once.
+    relay: Option<IpAddr>,
+    relaying: bool,
     best: Option<Mark>,
 }
 
@@ -81,7 +84,18 @@ impl Router {
         let moved = station.at.replace(from) != Some(from);
         station.heard = station.heard.max(Some(at));
         match station.state {
-            State::Away => self.claim(host, kernel),
+            State::Away => {
+                let rebound = station.ceded_to.is_some() && at < station.since + REBOUND;
+                station.rebounds = if rebound {
+                    station.rebounds.saturating_add(1)
+                } else {
+                    0
+                };
+                station.shared_until = (station.rebounds > 1).then_some(at + SHARED);
+                tracing::debug!(eid = %host, "a station has come");
+                self.counters.rsu.arrivals += 1;
+                self.claim(host, kernel);
+            }
             State::Present if moved => {
                 self.out.writes.push(Action::Station(host, Some(from)));
                 self.member_moved(host);
@@ -90,17 +104,16 @@ impl Router {
         }
     }
 
-    fn claim(&mut self, host: Host, kernel: &dyn Kernel) {
-        let Some(subject) = self.stations.all.get(&host).map(|station| station.subject) else {
+    pub(super) fn claim(&mut self, host: Host, kernel: &dyn Kernel) {
+        let Some(station) = self.stations.all.get(&host) else {
             return;
         };
-        tracing::debug!(eid = %host, "a station has come");
-        self.counters.rsu.arrivals += 1;
+        let (subject, alone) = (station.subject, station.shared_until.is_none());
         let predictive = self
             .rsu
             .as_ref()
             .is_some_and(|rsu| rsu.mode == Mode::Predictive);
-        let neighbours = if predictive {
+        let neighbours = if predictive && alone {
             self.neighbours_of(subject)
         } else {
             Vec::new()
@@ -110,27 +123,28 @@ impl Router {
             .copied()
             .filter(|&rloc| self.speaks_to(rloc))
             .collect();
-        let (nonce, needs_relay) = (
+        let (nonce, relaying) = (
             self.nonce(),
-            predictive && (awaited.is_empty() || awaited.len() < neighbours.len()),
+            awaited.is_empty() || awaited.len() < neighbours.len(),
         );
         let Some(station) = self.stations.all.get_mut(&host) else {
             return;
         };
-        let relays = station
+        let relay = station
             .itrs
             .iter()
-            .filter(|_| needs_relay)
+            .filter(|_| predictive && alone)
             .max_by_key(|(_, last)| *last)
             .map(|(itr, _)| *itr);
-        let worth_waiting = station.hold.len() > 0 && (!awaited.is_empty() || relays.is_some());
+        let worth_waiting = station.hold.len() > 0 && (!awaited.is_empty() || relay.is_some());
         station.ceded_to = None;
         let claim = Claim {
             nonce,
             asked: self.now,
             tries: 0,
             awaited,
-            relays: relays.into_iter().collect(),
+            relay,
+            relaying,
             best: None,
         };
         self.stations
@@ -157,10 +171,16 @@ impl Router {
             self.counters.rsu.claims_unanswered += 1;
             return self.admit(host, kernel);
         }
+        claim.relaying |= claim.tries > 0;
         claim.tries += 1;
         let direct = claim.awaited.iter().map(|&rloc| (rloc, Body::Claim));
         let messages: Vec<_> = direct
-            .chain(claim.relays.iter().map(|&itr| (itr, Body::Relay)))
+            .chain(
+                claim
+                    .relay
+                    .filter(|_| claim.relaying)
+                    .map(|itr| (itr, Body::Relay)),
+            )
             .collect();
         let (nonce, subject) = (claim.nonce, station.subject);
         messages
@@ -195,10 +215,13 @@ impl Router {
             .into_iter()
             .chain(mark)
             .min_by_key(|mark| mark.silence);
+        claim.relay.take_if(|itr| *itr == from && claim.relaying);
         if mark.is_some_and(|mark| mark.serving)
-            || claim.awaited.is_empty() && claim.relays.is_empty()
+            || claim.awaited.is_empty() && claim.relay.is_none()
         {
             self.admit(host, kernel);
+        } else if claim.awaited.is_empty() && !claim.relaying {
+            self.repeat_claim(host, kernel);
         }
     }
 
@@ -244,29 +267,22 @@ impl Router {
         kernel: &dyn Kernel,
     ) {
         let (host, now) = (self.station_for(subject), self.now);
-        let Some(rsu) = self.rsu.as_ref().filter(|_| self.may_roam(subject)) else {
+        if !self.may_roam(subject) {
             return self.counters.dropped.unexpected_message += 1;
-        };
-        let (activity, recent) = (kernel.activity(host), rsu.solicit_interval * 2);
+        }
+        let activity = kernel.activity(host);
         let mut mark = None;
         if let Some(station) = self.stations.all.get_mut(&host)
             && let Some(heard) = station.heard.max(activity.heard)
         {
-            let silence = now.saturating_duration_since(heard);
-            station.contested =
-                !station.is_away() && now < station.since + CONTEST && silence < recent;
             mark = Some(Mark {
                 serving: *station.ceded_to.get_or_insert(nonce) == nonce,
-                silence,
+                silence: now.saturating_duration_since(heard),
                 delivered: activity
                     .confirmed
                     .map(|(digest, at)| (digest, heard.saturating_duration_since(at))),
             });
-            if station.contested {
-                station.ceded_to = None;
-            } else {
-                self.depart(host, true);
-            }
+            self.depart(host, true);
         }
         self.tell(from, subject, nonce, Body::Yield(mark));
         self.group_passing(subject, from)

@@ -44,8 +44,10 @@ struct Station {
     heard: Option<Instant>,
     /// The claim to which we gave it up.
     ceded_to: Option<u64>,
-    /// Another RSU hears it too.
-    contested: bool,
+    /// How often in a row it was heard again as soon as we had given it up.
+    rebounds: u8,
+    /// Until then another RSU delivers to it too, and we make no claim.
+    shared_until: Option<Instant>,
     hold: Hold,
     /// The address by which ITRs know it: its own, or one in a network behind it.
     subject: Host,
@@ -206,7 +208,8 @@ impl Router {
                 at: None,
                 heard: None,
                 ceded_to: None,
-                contested: false,
+                rebounds: 0,
+                shared_until: None,
                 hold: Hold::default(),
                 subject: host,
                 itrs: Vec::new(),
@@ -310,7 +313,7 @@ impl Router {
         }
         tracing::debug!(eid = %host, "a station has left");
         self.stations.all.entry(host).and_modify(|station| {
-            (station.contested, station.attached, station.prefetched) = (false, false, None)
+            (station.shared_until, station.attached, station.prefetched) = (None, false, None)
         });
         self.counters.rsu.departures += 1;
         self.out.writes.push(Action::Station(host, None));

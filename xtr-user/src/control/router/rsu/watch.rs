@@ -109,25 +109,28 @@ impl Router {
             || station
                 .at
                 .is_some_and(|at| self.stations.radio.contains(&at.mac));
-        let limit = if station.contested {
-            interval * 4
-        } else {
-            timeout * if vouched { RADIO_TRUST } else { 1 }
-        };
-        if silence > limit {
+        if silence > timeout * if vouched { RADIO_TRUST } else { 1 } {
             self.depart(host, false);
             return interval;
         }
+        if station
+            .shared_until
+            .take_if(|until| *until <= now)
+            .is_some()
+            && silence <= interval * 2
+        {
+            self.claim(host, kernel);
+            return interval;
+        }
         let older = |at: Option<std::time::Instant>, age| at.is_none_or(|at| now >= at + age);
-        let busy = !older(delivered, IDLE_AFTER) || station.contested;
+        let busy = !older(delivered, IDLE_AFTER);
         let poll = if busy {
             interval
         } else {
             IDLE_POLL.max(interval).min(timeout / 4)
         };
         // Its answer confirms all that was delivered before it, which the next RSU then leaves out.
-        let unconfirmed =
-            (delivered > station.heard || station.contested) && silence >= interval / 2;
+        let unconfirmed = delivered > station.heard && silence >= interval / 2;
         let keep_alive = silence >= timeout / 3 && older(station.solicited, timeout / 10);
         let (report, announce) = (
             silence <= poll * 2 && older(station.reported, REPORT_INTERVAL),
