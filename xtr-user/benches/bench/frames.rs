@@ -82,8 +82,17 @@ impl Frame {
     }
 
     /// Lets these bits of the outermost IPv4 destination be anything.
-    pub fn any_destination(mut self, bits: u32) -> Self {
-        let header = self.ipv4_headers[self.ipv4_headers.len() - 1];
+    pub fn any_destination(self, bits: u32) -> Self {
+        let outermost = self.ipv4_headers.len() - 1;
+        self.free_destination(outermost, bits)
+    }
+
+    pub fn any_innermost_destination(self, bits: u32) -> Self {
+        self.free_destination(0, bits)
+    }
+
+    fn free_destination(mut self, depth: usize, bits: u32) -> Self {
+        let header = self.ipv4_headers[depth];
         self.mask[header + 16..][..4].copy_from_slice(&(!bits).to_be_bytes());
         self
     }

@@ -1,6 +1,7 @@
 //! Packet rates on one core, in a closed loop, beside what the kernel offers.
 
 mod holding;
+mod million;
 mod paths;
 pub mod reaction;
 mod rig;
@@ -19,6 +20,7 @@ const VXLAN_DECAP: &str = "kernel VXLAN decap";
 const ENCAP: &str = "xtr encap";
 const DECAP: &str = "xtr decap";
 const TWO_CORES: &str = "xtr encap, two cores";
+const MANY_HOSTS: &str = "xtr encap, a million hosts";
 const FOUR_COPIES: &str = "xtr encap, 4 copies";
 
 /// What is compared with what, and the least that the ratio should be.
@@ -28,6 +30,7 @@ const TARGETS: &[(&str, &str, f64)] = &[
     (ENCAP, BARE, 0.75),
     (DECAP, BARE, 0.75),
     (FOUR_COPIES, VXLAN_ENCAP, 5.0),
+    (MANY_HOSTS, ENCAP, 0.6),
     (TWO_CORES, ENCAP, 1.7),
 ];
 
@@ -36,6 +39,8 @@ type Maker<'a> = (&'static str, Box<dyn FnOnce() -> Result<Path> + 'a>);
 fn makers(options: &Options) -> Result<Vec<Maker<'_>>> {
     let unicast = |family, load, cores| Box::new(move || paths::xtr_unicast(family, load, cores));
     let copies = |count| Box::new(move || paths::xtr_replication(count));
+    let million = options.size(1_000_000, 10_000);
+    let many = |host_bits| Box::new(move || million::xtr_encap(million, host_bits));
     let mut makers: Vec<Maker> = vec![
         (BARE, Box::new(paths::bare_redirect)),
         ("kernel routing", Box::new(paths::kernel_routing)),
@@ -51,6 +56,8 @@ fn makers(options: &Options) -> Result<Vec<Maker<'_>>> {
         ("xtr decap, IPv6 in IPv6", unicast(V6, V6.decap(SMALL), 1)),
         ("xtr encap, 1,400 bytes", unicast(V4, V4.encap(LARGE), 1)),
         ("xtr decap, 1,400 bytes", unicast(V4, V4.decap(LARGE), 1)),
+        (MANY_HOSTS, many(0)),
+        ("xtr encap, a million prefixes", many(3)),
         ("xtr as an RTR", Box::new(paths::xtr_rtr)),
         ("xtr encap, 2 copies", copies(2)),
         (FOUR_COPIES, copies(4)),

@@ -32,10 +32,12 @@ const fn v6(subnet: u16, host: u16) -> IpAddr {
     IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, subnet, 0, 0, 0, 0, host))
 }
 
+/// With room above it for a million hosts or prefixes.
+pub const FAR_HOSTS: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 0);
+
 pub const V4: Addresses = Addresses {
     near_host: v4(10, 1, 0, 2),
-    // With room above it for a million hosts or prefixes.
-    far_host: v4(10, 128, 0, 0),
+    far_host: IpAddr::V4(FAR_HOSTS),
     rloc: v4(192, 0, 2, 1),
     first_far_rloc: v4(192, 0, 2, 16),
 };

@@ -67,7 +67,7 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     let (underlay, far_underlay) = veth(&gateway, "underlay", &far, "underlay")?;
     paths::address(access.set_mac(GATEWAY_MAC)?, underlay.set_mac(GATEWAY_MAC)?)?;
     let rlocs: Vec<_> = (0..COPIES).map(|n| V4.far_rloc(n).to_string()).collect();
-    let vehicle = |nth: u32| IpAddr::from(Ipv4Addr::from_bits(0x0a80_0001 + nth));
+    let vehicle = |nth: u32| IpAddr::from(Ipv4Addr::from_bits(paths::FAR_HOSTS.to_bits() + nth));
     let mut config = format!("{ROUTER}eids = [{{ prefix = '10.1.0.0/24' }}]\n");
     for eid in (0..count).map(vehicle) {
         config += &format!("[[xtr.static-mappings]]\neid = '{eid}/32'\nrle = {rlocs:?}\n");
