@@ -182,6 +182,10 @@ fn a_long_stop() {
 fn flapping_between_two_rsus() {
     let mut journey = visiting(&[0, 1, 2, 1, 2, 1, 2, 1, 2, 3]);
     journey.gap = Duration::from_millis(10);
+    // At a pace that leaves time for a copy to linger behind: see docs/prediction.md.
+    for stop in &mut journey.vehicles[0][..2] {
+        stop.dwell = Duration::from_millis(600);
+    }
     for stop in &mut journey.vehicles[0][2..8] {
         stop.dwell = Duration::from_millis(50);
     }

@@ -47,8 +47,8 @@ fn fill(count: u32, host_bits: u32) -> Result<Datapath> {
          limits = {{ map-cache = {} }}",
         count + 16
     ))?;
-    let xtr = config.xtr.as_ref().context("no router")?;
-    let (mut datapath, _) = Datapath::open(&config.node, xtr, None)?;
+    let xtr = config.xtr.context("no router")?.into();
+    let (mut datapath, _) = Datapath::open(&config.node, &xtr, None)?;
     let plan = Plan {
         spread: Spread::Balance([(V4.far_rloc(0), u16::MAX)].into_iter().collect()),
         version: 0,

@@ -20,7 +20,7 @@ use crate::{
 
 /// A claim is sent this often and this many times; then everything held is released.
 const RETRY: Duration = Duration::from_millis(20);
-const TRIES: u8 = 3;
+const TRIES: u8 = 5;
 /// A station that is heard this soon after we gave it up, twice in a row, is in range of two RSUs.
 /// Then both deliver for a while, so that they do not take it from each other with every packet.
 const REBOUND: Duration = Duration::from_millis(25);
