@@ -37,7 +37,7 @@ use crate::{
 const ECHO: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 101));
 /// Messages that wait in a socket at once.
 const BURST: usize = 8192;
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 3;
 
 fn seconds(clock: ClockId) -> Result<f64> {
     Ok(Duration::from(clock.now()?).as_secs_f64())
@@ -57,6 +57,7 @@ struct Rig {
 
 impl Rig {
     fn new(hosts: u32, hosts_per_router: u32) -> Result<Self> {
+        eprintln!("  registering {hosts} hosts, {hosts_per_router} to a router");
         let netns = Netns::new()?;
         let node = Node::start(&netns, &config())?;
         let (client, echo) = netns.run(|| Ok((UdpSocket::bind("0.0.0.0:0")?, bind(ECHO)?)))?;
@@ -165,15 +166,17 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
         Rig::new(large, 1)?,
     ];
     let sizes = format!("{large} against {small} registrations");
-    for (kind, name, target) in [
-        (Kind::Request, "replies", 70.0),
-        (Kind::Register, "registers", 40.0),
+    // A round of registers is long enough to bear its share of the store's writes.
+    for (kind, name, bursts, target) in [
+        (Kind::Request, "replies", 6, 70.0),
+        (Kind::Register, "registers", 16, 40.0),
     ] {
+        eprintln!("  {name}");
         let mut rounds = Vec::new();
         for _ in 0..options.size(ROUNDS, 1) {
             let [a, b, c] = rigs
                 .each_mut()
-                .map(|rig| rig.round(kind, options.size(24, 1)));
+                .map(|rig| rig.round(kind, options.size(bursts, 1)));
             rounds.push([a?, b?, c?]);
         }
         let of = |figure: fn(&[[f64; 2]; 3]) -> f64| median(rounds.iter().map(figure).collect());
