@@ -43,8 +43,6 @@ pub(super) struct Belief {
     pub node: Node,
     pub kind: EvidenceKind,
     pub heard: Instant,
-    /// The RSU has failed its probes since it was last heard.
-    pub down: bool,
     /// The direction is in doubt, so the RSU behind gets copies.
     pub unsure: bool,
     /// Until then the RSU just left gets copies.
@@ -66,7 +64,6 @@ impl Belief {
             node,
             kind,
             heard: now,
-            down: false,
             unsure: false,
             linger_until: now,
             wary_until: now + settings.settle_time,
@@ -118,7 +115,7 @@ impl Belief {
             return false;
         }
         self.rivals.retain(|rival| rival.node != node);
-        (self.node, self.kind, self.heard, self.down) = (node, kind, now, false);
+        (self.node, self.kind, self.heard) = (node, kind, now);
         moved
     }
 
@@ -213,7 +210,6 @@ impl Belief {
         let found = towards(ahead).or_else(|| Some(towards(behind)?.reversed()));
         self.heading = self.heading.and(found);
         self.node = node;
-        self.down &= kept.is_some();
         let remap = |rival: &mut Rival| map(rival.node).map(|node| rival.node = node).is_some();
         self.rivals.retain(remap);
         Some(self)

@@ -120,7 +120,7 @@ impl Tracker {
         };
         let due = self.next_deadline().is_some_and(|at| at <= now);
         let fresh = |belief: &Belief| belief.is_fresh(now, &self.terrain.settings);
-        let repeats = |b: &Belief| b.node == node && b.kind != EvidenceKind::Fix && !b.down;
+        let repeats = |b: &Belief| b.node == node && b.kind != EvidenceKind::Fix;
         let routine = !due && self.belief.as_ref().is_some_and(|b| fresh(b) && repeats(b));
         if self.place(now, node, kind) && !self.has_fresh_fix(now) {
             // The vehicle has left the place of its last fix.
@@ -162,9 +162,6 @@ impl Tracker {
             (Ok(at), true) => drop(dead.remove(at)),
             (Err(at), false) => dead.insert(at, node),
             _ => return false,
-        }
-        if let Some(belief) = self.belief.as_mut().filter(|belief| belief.node == node) {
-            belief.down = !reachable;
         }
         self.choose(now)
     }
@@ -360,9 +357,6 @@ impl Tracker {
                 let geo = self.geo(now, belief);
                 located |= matches!(geo, Geo::Decides(_));
                 window.follow(belief, geo);
-                if window.nodes.is_empty() {
-                    window.search(belief.heard);
-                }
             }
             None => window.search(self.started),
         }

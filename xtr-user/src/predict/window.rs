@@ -58,9 +58,8 @@ impl<'a> Window<'a> {
 
     /// RSUs enter in the order of their importance, since the window may fill up.
     pub fn follow(&mut self, belief: &Belief, geo: Geo) {
-        if !belief.down {
-            self.nodes.push(belief.node);
-        }
+        // Even if it fails its probes: its kernel delivers while its controller restarts.
+        self.nodes.push(belief.node);
         if let Geo::Decides(reach) = geo {
             self.extend(reach.nodes.iter().copied());
             if reach.parked {

@@ -144,13 +144,12 @@ fn dead_rsus_do_not_count_but_are_watched() {
     let mut rig = at_e("");
     assert_eq!(rig.reachable("FH", false).window(), "EGI");
     assert_eq!(letters(rig.tracker.watch_list()), "EGIFHJK");
-    assert_eq!(rig.reachable("E", false).window(), "GI");
-    assert_eq!(rig.hear('E').window(), "EGI", "it is heard after all");
+    assert_eq!(rig.reachable("E", false).window(), "EGI");
     assert_eq!(rig.reachable("F", true).window(), "EFG");
 
     let mut rig = Rig::new(path("ABC(XY)D"), "");
     assert_eq!(rig.hear('C').reachable("X", false).window(), "CDY");
-    assert_eq!(rig.reachable("ABCDY", false).window(), "DX");
+    assert_eq!(rig.reachable("ABCDY", false).window(), "CDX");
 }
 
 #[test]
