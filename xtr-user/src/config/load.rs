@@ -77,8 +77,10 @@ impl Config {
             error(offset, explain(cause.message(), offset, text))
         })?;
         let absolute = std::path::absolute(path).map_err(|e| error(None, e.to_string()))?;
+        // Pins are named after `state-dir`, so every way to the file must give the same one.
+        let directory = absolute.parent().unwrap_or(&absolute);
         config
-            .validate(absolute.parent().unwrap_or(&absolute))
+            .validate(&directory.canonicalize().unwrap_or(directory.into()))
             .map_err(|invalid| error(locate(&invalid.key, text), invalid.to_string()))?;
         if config.roles().is_empty() {
             let message = "it runs nothing; add a table such as [xtr] or [map-server]";

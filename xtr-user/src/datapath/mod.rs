@@ -117,11 +117,7 @@ impl Datapath {
         let mut inbound = Inbound::open(&mut programs)?;
         let inheritance = adopt::inherit(&mut cx, &mut outbound, &mut inbound);
         let (rings, sockets) = (Rings::open(&mut programs)?, Sockets::open()?);
-        let was_generic = Some(settings.read(0))
-            .filter(|old| old.layout != 0)
-            .map(|old| old.generic != 0);
-        cx.ports
-            .attach_all(&mut programs, &cx.network, xtr, was_generic)?;
+        cx.ports.attach_all(&mut programs, &cx.network, xtr)?;
         let own_traffic = OwnTraffic::new(node);
         let mut datapath = Self {
             cx,
@@ -138,7 +134,8 @@ impl Datapath {
         Ok((datapath, inheritance))
     }
 
-    /// Call once the inheritance has been written back: removes the rest of it, and pins the links.
+    /// Call once the inheritance has been written back: removes the rest of it, swaps the
+    /// programs and pins the links.
     pub fn commit(&mut self) -> Result<()> {
         self.outbound.sweep(&mut self.cx);
         self.inbound.sweep(&mut self.cx);
@@ -148,7 +145,6 @@ impl Datapath {
 
     /// Takes the programs off the interfaces, or leaves them for the next process.
     pub fn close(mut self, keep_forwarding: bool) -> Result<()> {
-        self.own_traffic.remove(&mut self.cx.network);
         if keep_forwarding {
             Ok(())
         } else {
@@ -366,6 +362,12 @@ impl Datapath {
     /// The loaded ingress program, for tests and benchmarks that run it directly.
     pub fn ingress(&mut self) -> Result<&mut aya::programs::Xdp> {
         self.programs.ingress()
+    }
+}
+
+impl Drop for Datapath {
+    fn drop(&mut self) {
+        self.own_traffic.remove(&mut self.cx.network);
     }
 }
 

@@ -16,6 +16,9 @@ use nix::{
 use crate::config::node::Node;
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
+/// How the names of all pinned links start, and of those in generic mode.
+pub const LINK: &str = "link-";
+pub const GENERIC_LINK: &str = "link-generic-";
 
 fn is_bpffs(path: &Path) -> bool {
     let existing = path.ancestors().find_map(|ancestor| statfs(ancestor).ok());

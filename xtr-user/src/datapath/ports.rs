@@ -13,7 +13,13 @@ use aya::{
 use ipnet::IpNet;
 use xtr_common::{Interface, PORT_PROBES, PORTS};
 
-use super::{Faults, driver, network::Network, pins, programs::Programs, shared::Shared};
+use super::{
+    Faults, driver,
+    network::Network,
+    pins::{self, GENERIC_LINK, LINK},
+    programs::Programs,
+    shared::Shared,
+};
 use crate::{
     config::{
         rsu::Rsu,
@@ -34,6 +40,7 @@ pub struct Attached {
     pub access: Option<u32>,
     /// Whether XDP can send out of it.
     pub redirects: bool,
+    /// `None` while the pinned link still runs the program of an earlier process.
     link: Option<FdLink>,
     pin: Option<PathBuf>,
 }
@@ -47,8 +54,10 @@ pub struct Ports {
     generic: bool,
 }
 
-fn link_pin(programs: &Programs, ifindex: u32) -> Option<PathBuf> {
-    Some(programs.pins.as_ref()?.join(format!("link-{ifindex}")))
+/// A link keeps its mode for life, and the kernel does not tell it, so the name does.
+fn link_pin(programs: &Programs, ifindex: u32, generic: bool) -> Option<PathBuf> {
+    let prefix = if generic { GENERIC_LINK } else { LINK };
+    Some(programs.pins.as_ref()?.join(format!("{prefix}{ifindex}")))
 }
 
 impl Ports {
@@ -80,28 +89,25 @@ impl Ports {
             .ok_or_else(|| io::Error::other("its interface has gone"))
     }
 
-    /// `was_generic` is the mode of an earlier process whose maps were adopted.
+    /// In `auto` mode, pinned links keep the mode that they have.
     pub fn attach_all(
         &mut self,
         programs: &mut Programs,
         network: &Network,
         xtr: &Xtr,
-        was_generic: Option<bool>,
     ) -> Result<()> {
+        let pinned =
+            |prefix| Vec::from_iter(programs.pins.iter().flat_map(|at| pins::list(at, prefix)));
         self.generic = match xtr.xdp_mode {
-            XdpMode::Auto => was_generic.unwrap_or(false),
+            XdpMode::Auto => !pinned(GENERIC_LINK).is_empty(),
             mode => mode == XdpMode::Generic,
         };
         let wanted: Vec<_> = xtr
             .interfaces()
-            .filter_map(|name| link_pin(programs, network.link(name)?.ifindex))
+            .filter_map(|name| link_pin(programs, network.link(name)?.ifindex, self.generic))
             .collect();
-        for pin in programs
-            .pins
-            .iter()
-            .flat_map(|directory| pins::list(directory, "link-"))
-        {
-            if !wanted.contains(&pin) || was_generic.is_some_and(|was| was != self.generic) {
+        for pin in pinned(LINK) {
+            if !wanted.contains(&pin) {
                 pins::unpin(&pin)?;
             }
         }
@@ -140,25 +146,21 @@ impl Ports {
             let port = self
                 .choose_port(ifindex)
                 .with_context(|| format!("no slot is free for {name}; use fewer interfaces"))?;
-            let pin = link_pin(programs, ifindex).filter(|pin| pin.exists());
-            let (link, pin) = match pin.map(|pin| (swap(programs, &pin), pin)) {
-                Some((Ok(link), pin)) => (link, Some(pin)),
-                stale => {
-                    stale.map_or(Ok(()), |(_, pin)| pins::unpin(&pin))?;
-                    (attach(programs, &name, ifindex, self.generic)?, None)
-                }
+            let pin = link_pin(programs, ifindex, self.generic).filter(|pin| pin.exists());
+            let link = match pin {
+                Some(_) => None,
+                None => Some(attach(programs, &name, ifindex, self.generic)?),
             };
             tracing::info!(
                 interface = name,
                 mode = if self.generic { "generic" } else { "native" },
                 "attached"
             );
-            let (mac, link) = (Mac::default(), Some(link));
             let attached = Attached {
                 name,
                 ifindex,
                 port,
-                mac,
+                mac: Mac::default(),
                 mtu: 0,
                 underlay: false,
                 access: None,
@@ -184,13 +186,23 @@ impl Ports {
             .or_else(|| candidates.clone().find(|port| holds(port, 0)))
     }
 
+    /// Pins the new links, and puts our program on the old ones. Call it once the maps are ready.
     pub fn pin_all(&mut self, programs: &mut Programs) -> Result<()> {
-        for attached in self
-            .attached
-            .values_mut()
-            .filter(|attached| attached.pin.is_none())
-        {
-            if let Some(pin) = link_pin(programs, attached.ifindex)
+        for attached in self.attached.values_mut() {
+            if let (None, Some(pin)) = (&attached.link, &attached.pin) {
+                attached.link = swap(programs, pin).ok();
+                // Its interface has been deleted, and another has the index.
+                if attached.link.is_none() {
+                    pins::unpin(pin)?;
+                    attached.pin = None;
+                }
+            }
+            if attached.link.is_none() {
+                let link = attach(programs, &attached.name, attached.ifindex, self.generic)?;
+                attached.link = Some(link);
+            }
+            if attached.pin.is_none()
+                && let Some(pin) = link_pin(programs, attached.ifindex, self.generic)
                 && let Some(link) = attached.link.take()
             {
                 attached.link = Some(

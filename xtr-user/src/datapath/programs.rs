@@ -135,7 +135,7 @@ impl Programs {
         let mut provisional = false;
         if let Some(directory) = &pins {
             let old = pins::list(directory, "xtr_");
-            provisional = pins::list(directory, "link-").is_empty();
+            provisional = pins::list(directory, pins::LINK).is_empty();
             if !old.is_empty() {
                 match check_pinned(directory, &maps) {
                     Ok(()) if !provisional => {
@@ -144,7 +144,7 @@ impl Programs {
                     checked => {
                         if let Err(cause) = checked {
                             tracing::warn!(
-                                "starting with new maps, since the pinned ones do not fit: {cause}"
+                                "starting with new maps, since the pinned ones do not fit: {cause:#}"
                             );
                         }
                         old.iter()
