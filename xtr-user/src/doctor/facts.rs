@@ -80,6 +80,7 @@ pub struct Offloads {
 pub struct XdpSupport {
     /// It runs programs in the driver, and they may redirect.
     pub native: bool,
+    pub takes_redirects: bool,
     pub multi_buffer: bool,
 }
 
@@ -97,6 +98,7 @@ pub struct Peer {
     pub name: String,
     /// `None` if it is in our namespace.
     pub namespace: Option<PathBuf>,
+    pub up: bool,
     pub offloads: Offloads,
     pub has_program: bool,
 }

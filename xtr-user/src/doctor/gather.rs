@@ -162,6 +162,7 @@ fn peer(index: u32, links: &[Link], namespace: Option<&PathBuf>) -> Option<Peer>
     Some(Peer {
         name: peer.name.clone(),
         namespace: namespace.cloned(),
+        up: peer.up,
         offloads: sys::offloads(&peer.name),
         has_program: peer.program.is_some(),
     })

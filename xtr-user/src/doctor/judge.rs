@@ -127,8 +127,9 @@ impl<'a> Judge<'a> {
             (self.find(Severity::Note, "privileges", problem)).fix("sudo xtr doctor");
         }
         if !facts.has_tun {
-            let problem = "/dev/net/tun is missing; what XDP cannot finish goes through it.";
-            (self.find(Severity::Fault, "tun", problem)).fix(
+            let problem =
+                "/dev/net/tun is missing, so the gateway's own packets cannot use the overlay.";
+            (self.find(Severity::Warning, "tun", problem)).fix(
                 "modprobe tun; mkdir -p /dev/net; [ -e /dev/net/tun ] || mknod /dev/net/tun c 10 200",
             );
         }
@@ -144,7 +145,7 @@ impl<'a> Judge<'a> {
                 ),
                 false => (
                     Severity::Fault,
-                    "the router has nowhere to pin",
+                    "with nowhere to pin, forwarding stops whenever the router's process does",
                     quote(&shown),
                 ),
             };
@@ -391,14 +392,25 @@ impl<'a> Judge<'a> {
             self.find(Severity::Fault, "veth_tx_checksum", &problem)
                 .fix(format!("{ethtool} tx off"));
         }
-        if !peer.offloads.gro && !peer.has_program && !self.runs_generic(interface) {
+        if peer.has_program || self.runs_generic(interface) {
+            return;
+        }
+        if !peer.offloads.gro {
             let problem = format!(
-                "Its veth peer {} has neither GRO nor an XDP program, so it silently drops the \
-                 frames that XDP sends it.",
+                "Its veth peer {} has neither GRO nor an XDP program, so it takes no frames from \
+                 XDP. They go by the slow path, or before Linux 6.3 are lost.",
                 peer.name
             );
             self.find(Severity::Fault, "veth_peer", &problem)
                 .fix(format!("{ethtool} gro on"));
+        } else if interface.up && peer.up && interface.xdp.is_some_and(|x| !x.takes_redirects) {
+            let problem = format!(
+                "GRO was turned on for its veth peer {} while that was down, and the kernel has \
+                 not noted it, so frames from XDP go by the slow path.",
+                peer.name
+            );
+            self.find(Severity::Fault, "veth_gro_unnoticed", &problem)
+                .fix(format!("{ethtool} gro off && {ethtool} gro on"));
         }
     }
 

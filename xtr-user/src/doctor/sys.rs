@@ -54,6 +54,7 @@ pub fn driver(interface: &str) -> Option<String> {
 pub fn xdp_support(ifindex: u32) -> Option<XdpSupport> {
     driver::features(ifindex).map(|features| XdpSupport {
         native: features.native,
+        takes_redirects: features.takes_redirects,
         multi_buffer: features.multi_buffer,
     })
 }

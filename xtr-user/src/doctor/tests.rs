@@ -112,6 +112,7 @@ fn jumbo_frames_need_a_multi_buffer_driver() {
     };
     let support = |multi_buffer| XdpSupport {
         native: true,
+        takes_redirects: true,
         multi_buffer,
     };
     facts.interfaces[0].xdp = Some(support(true));

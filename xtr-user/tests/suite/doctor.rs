@@ -11,7 +11,7 @@ use rtnetlink::{
     packet_route::link::{LinkAttribute, LinkXdp},
 };
 use serde_json::Value;
-use xtr::lab::{Link, Netns, Offload, Process, binary, veth};
+use xtr::lab::{Link, Netns, Node, Offload, Process, binary, veth};
 
 use crate::support::{program, root};
 
@@ -89,6 +89,9 @@ fn the_printed_commands_mend_settings_and_offloads() -> Result<()> {
     site.mend("veth_tx_checksum")?;
     site.host.offload(Offload::Gro, false)?;
     site.mend("veth_peer")?;
+    let host = site.host.offload(Offload::Gro, false)?.down()?;
+    host.offload(Offload::Gro, true)?.up()?;
+    site.mend("veth_gro_unnoticed")?;
     site.router.sysctl("net.ipv4.ip_forward", "0")?;
     site.mend("forwarding")?;
     site.router.sysctl("net.ipv6.conf.all.forwarding", "0")?;
@@ -111,6 +114,41 @@ fn one_driver_without_native_xdp_makes_gro_a_problem_everywhere() -> Result<()> 
     };
     site.router.bridge("br0")?.offload(Offload::Gro, false)?;
     assert_eq!(site.checks("br0")?, ["gro", "no_native_xdp"]);
+    Ok(())
+}
+
+#[test]
+fn a_routers_config_says_what_matters_and_its_own_program_is_welcome() -> Result<()> {
+    let Some(site) = Site::new()? else {
+        return Ok(());
+    };
+    site.underlay.address("2001:db8::1/64")?;
+    let config = "[xtr]\nunderlay = ['eth0']\naccess = ['eth1.a']\nrlocs = ['2001:db8::1']\n";
+    let node = Node::start(&site.router, config)?;
+    let doctor = || -> Result<_> {
+        let mut doctor = Command::new(binary()?);
+        doctor
+            .args(["doctor", "--config"])
+            .arg(node.path("xtr.toml"));
+        let output = site.router.output(&mut doctor)?;
+        Ok((output.status.code(), String::from_utf8(output.stdout)?))
+    };
+    let (code, text) = doctor()?;
+    assert!(
+        text.contains("    ip link set dev eth0 mtu 1556\n"),
+        "{text}"
+    );
+    assert!(text.ends_with("Faults: 0. Warnings: 0.\n"), "{text}");
+    assert_eq!(code, Some(0));
+
+    node.set_config(&format!("{config}petr = ['10.0.0.0/8']"))?;
+    site.router.sysctl("net.ipv4.ip_forward", "0")?;
+    let (code, text) = doctor()?;
+    assert!(
+        text.starts_with("fault: this machine: IPv4 forwarding"),
+        "{text}"
+    );
+    assert_eq!(code, Some(1));
     Ok(())
 }
 
