@@ -1,5 +1,5 @@
 //! A node's JSON answer as text: plain values as a list, each object as a section, and each array
-//! of objects as a table. Text and JSON therefore always hold the same facts.
+//! of objects as a table. Text and JSON therefore hold the same facts.
 
 use std::io::{self, Write};
 
@@ -10,6 +10,19 @@ use super::output::{Output, Table, escape};
 /// JSON objects are unordered; these name a row, so they go first.
 const LEADING: [&str; 8] = [
     "eid", "id", "name", "hostname", "site", "rloc", "address", "action",
+];
+/// What a reader looks for first comes next.
+const EARLY: [&str; 10] = [
+    "node",
+    "state",
+    "position",
+    "direction",
+    "window",
+    "stations",
+    "vehicles",
+    "forwarded",
+    "slow_path",
+    "dropped",
 ];
 
 pub fn print(answer: &Value, out: &mut Output) -> io::Result<()> {
@@ -26,6 +39,7 @@ pub fn print(answer: &Value, out: &mut Output) -> io::Result<()> {
 fn section(title: &str, fields: &Map<String, Value>, sections: &mut Vec<String>) {
     let (nested, plain): (Vec<_>, Vec<_>) = ordered(fields)
         .into_iter()
+        .filter(|(_, value)| !value.is_null())
         .partition(|(_, value)| value.is_object() || rows(value).is_some());
     if !plain.is_empty() {
         let mut list = Table::default();
@@ -100,7 +114,7 @@ fn rows(value: &Value) -> Option<Vec<&Map<String, Value>>> {
 }
 
 fn rank(key: &str) -> usize {
-    (LEADING.iter().position(|k| *k == key)).unwrap_or(LEADING.len())
+    (LEADING.iter().chain(&EARLY).position(|k| *k == key)).unwrap_or(usize::MAX)
 }
 
 fn ordered(fields: &Map<String, Value>) -> Vec<(&str, &Value)> {

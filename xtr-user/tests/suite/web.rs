@@ -33,14 +33,14 @@ fn request(netns: &Netns, line: &str, host: &str) -> Result<String> {
     Ok(std::io::read_to_string(stream)?)
 }
 
-fn get(netns: &Netns, path: &str) -> Result<String> {
+pub fn get(netns: &Netns, path: &str) -> Result<String> {
     let response = request(netns, &format!("GET {path}"), ADDRESS)?;
     ensure!(response.starts_with("HTTP/1.1 200 "), "{response}");
     Ok(response.split_once("\r\n\r\n").unwrap_or_default().1.into())
 }
 
 /// The page's elements once its script has run. XTR_SCREENSHOT names a file for a picture of it.
-fn browse(netns: &Netns, address: &str) -> Result<String> {
+pub fn browse(netns: &Netns, address: &str) -> Result<String> {
     let profile = tempfile::tempdir()?;
     let mut chromium = Command::new("timeout");
     chromium
@@ -111,6 +111,10 @@ fn promtool_accepts_the_metrics() -> Result<()> {
         metrics.contains("\nxtr_web_total{reason=\"accepted\"} 1\n"),
         "{metrics}"
     );
+    check_with_promtool(&node, &metrics)
+}
+
+pub fn check_with_promtool(node: &Node, metrics: &str) -> Result<()> {
     fs::write(node.path("metrics"), metrics)?;
     let mut promtool = Command::new("promtool");
     promtool
@@ -178,11 +182,12 @@ fn the_page_draws_lines_and_markup_in_names_stays_text() -> Result<()> {
     );
     for (part, times) in [
         (">Live<", 1),
-        (">9 of 10<", 1),
+        (">1 of 10<", 1),
         ("units, to scale", 1),
         ("units, diagram", 1),
         ("class=\"rsu copied\"", 4),
         ("class=\"rsu down\"", 1),
+        ("class=\"rsu unknown\"", 1),
         ("class=\"vehicle\"", 2),
         (">ttl expired<", 1),
     ] {

@@ -30,6 +30,12 @@ fn first_rows<'a, T>(all: impl Iterator<Item = (&'a Key, T)>) -> BTreeMap<&'a Ke
     rows
 }
 
+/// It has no usable locator, and is not just waiting for its vehicle to be found.
+fn is_stranded(group: &Group) -> bool {
+    let nowhere = (group.plan.as_ref()).is_some_and(|plan| plan.spread.rlocs().is_empty());
+    nowhere && group.vehicle.is_none() && !group.recipe.multicast
+}
+
 impl Router {
     pub fn show_status(&self) -> Value {
         json!({
@@ -75,6 +81,7 @@ impl Router {
             None
         };
         let action = match entry.target {
+            Some(Target::Route(Route::Group(_))) if group.is_some_and(is_stranded) => "drop",
             Some(Target::Route(Route::Group(_)))
                 if group.is_some_and(|group| self.copies(group)) =>
             {

@@ -5,6 +5,57 @@ use std::fmt::Write;
 
 use serde_json::Value;
 
+/// By section and name in `xtr show status`.
+const GAUGES: [(&str, &str, &str); 8] = [
+    ("router", "map_cache_entries", "Mappings in the map-cache."),
+    (
+        "router",
+        "pending_lookups",
+        "Map-Requests that await a reply.",
+    ),
+    (
+        "router",
+        "subscriptions",
+        "Mappings whose changes are published to this router.",
+    ),
+    ("router", "queued_bytes", "Packets that wait for a mapping."),
+    (
+        "router",
+        "held_bytes",
+        "Packets that wait for a vehicle to arrive.",
+    ),
+    (
+        "datapath",
+        "groups",
+        "Vehicles, channels and distinct locator sets.",
+    ),
+    (
+        "datapath",
+        "neighbours",
+        "Hosts of the site that XDP delivers to.",
+    ),
+    (
+        "datapath",
+        "stations",
+        "Roaming EIDs that are here or expected, and joined groups.",
+    ),
+];
+
+type Condition = fn(&Value) -> bool;
+
+const INTERFACE_GAUGES: [(&str, &str, Condition); 2] = [
+    (
+        "interface_up",
+        "Whether it exists and has a carrier.",
+        |it| it["state"] == "up",
+    ),
+    (
+        "interface_native",
+        "Whether native XDP receives and sends on it.",
+        |it| it["xdp_mode"] == "native" && it["redirects"] == true,
+    ),
+];
+
 pub fn render(status: &Value, counters: &Value) -> String {
     let mut text = String::new();
     let mut family = |name: &str, kind, help: &str, samples: Vec<(String, &Value)>| {
@@ -32,6 +83,28 @@ pub fn render(status: &Value, counters: &Value) -> String {
         "Since this process started.",
         uptime,
     );
+    for (section, name, help) in GAUGES {
+        family(
+            name,
+            "gauge",
+            help,
+            vec![(String::new(), &status[section][name])],
+        );
+    }
+    let interfaces = status["datapath"]["interfaces"].as_array();
+    let zero = Value::from(0);
+    for (name, help, holds) in INTERFACE_GAUGES {
+        let sample = |interface: &Value| {
+            let labels = label("interface", interface["name"].as_str().unwrap_or_default());
+            (labels, if holds(interface) { &one } else { &zero })
+        };
+        family(
+            name,
+            "gauge",
+            help,
+            interfaces.into_iter().flatten().map(sample).collect(),
+        );
+    }
     for (section, values) in entries(counters) {
         let section = section.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
         let help = format!("The {section} section of xtr show counters.");

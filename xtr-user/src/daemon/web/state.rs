@@ -22,7 +22,16 @@ pub fn for_page(status: &Value, mobility: &Value, counters: &Value, positions: b
         shown
     };
     let vehicle = |v: &Value| {
-        let fields = ["eid", "direction", "window", "evidence", "age_ms", "path"];
+        let fields = [
+            "eid",
+            "direction",
+            "window",
+            "evidence",
+            "age_ms",
+            "path",
+            "handovers",
+            "lost",
+        ];
         place(v, pick(v, &fields))
     };
     let path = |path: &Value| {
@@ -39,7 +48,7 @@ pub fn for_page(status: &Value, mobility: &Value, counters: &Value, positions: b
         "paths": rows("paths").map(path).collect::<Vec<_>>(),
         "stations": rows("stations").map(station).collect::<Vec<_>>(),
         "totals": {
-            "vehicles": list(&mobility["vehicles"]).len(),
+            "vehicles": mobility["vehicle_count"].as_u64().unwrap_or(0),
             "paths": list(&mobility["paths"]).len(),
             "stations": list(&mobility["stations"]).len(),
         },

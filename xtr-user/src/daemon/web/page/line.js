@@ -84,7 +84,7 @@ export class Line {
       this.#rsus.set(rsu.rloc, { mark, x, y });
       this.picture.append(mark);
     });
-    const key = [["", "Reachable"], ["copied", "Gets copies"], ["down", "Unreachable"]];
+    const key = [["copied", "Gets copies"], ["", "Answers probes"], ["unknown", "Not probed"], ["down", "Unreachable"]];
     this.card = html("section", "card",
       html("h2", "", `Path ${path.id}`, html("small", "", `${path.rsus.length} road-side units, ${note}`)),
       html("div", "scroll", this.picture),
@@ -97,6 +97,7 @@ export class Line {
       const { classList } = this.#rsus.get(rloc).mark;
       classList.toggle("copied", copied.has(rloc));
       classList.toggle("down", reachable === false);
+      classList.toggle("unknown", typeof reachable !== "boolean" && !copied.has(rloc));
     }
     // Vehicles at one unit share a marker, which the first of them carries along.
     const groups = new Map();
@@ -111,6 +112,7 @@ export class Line {
       const half = label.length * 4.2 + 10, { x, y } = this.#rsus.get(position);
       marker.replaceChildren(svg("rect", { x: -half, y: -54, width: 2 * half, height: 28, rx: 9 }),
         svg("path", { d: "M-7 -27L0 -17L7 -27Z" }), svg("text", { y: -35 }, label));
+      marker.classList.toggle("missing", [first, ...others].every(({ lost }) => lost));
       marker.style.transform = `translate(${x}px, ${y}px)`;
       markers.set(first.eid, marker);
     }

@@ -4,6 +4,7 @@ import { Line, html, svg } from "./line.js";
 
 const POLL_MS = 250, RATE_MS = 2000, HISTORY = 120;
 const DROPS = "dropped", FORWARDED = "forwarded";
+const PACKETS = [FORWARDED, "datapath", "slow_path", "passed"];
 
 const byId = (id) => document.getElementById(id);
 const number = (n) => (n === undefined ? "–" : Math.round(n).toLocaleString("en"));
@@ -69,28 +70,30 @@ function show(state) {
     ...(state.positions ? [] : ["coordinates hidden"])].join("  ·  ");
 
   const counted = rates(state.counters).filter(({ section }) => section !== "web");
-  const isDrop = ({ section }) => section.endsWith(DROPS);
+  const isDrop = ({ section, name }) => section.endsWith(DROPS) || name.startsWith(DROPS);
   const drops = counted.filter(isDrop), rest = counted.filter((row) => !isDrop(row));
   const now = { forwarded: sum(rest.filter(({ section }) => section === FORWARDED), "rate"), dropped: sum(drops, "rate") };
   if (samples.length > 1) for (const key in now) history[key] = [...history[key], now[key]].slice(-HISTORY);
   const health = new Map(paths.flatMap(({ rsus }) => rsus.map(({ rloc, reachable }) => [rloc, reachable !== false])));
-  const up = [...health.values()].filter(Boolean).length;
+  const down = [...health.values()].filter((up) => !up).length;
   byId("tiles").replaceChildren(
     tile("Vehicles", number(totals.vehicles || totals.stations)),
-    tile("Road-side units reachable", health.size ? `${up} of ${health.size}` : "–", { bad: up < health.size }),
+    tile("Road-side units unreachable", health.size ? `${down} of ${health.size}` : "–", { bad: down > 0 }),
     tile("Packets forwarded a second", number(now.forwarded), { trend: history.forwarded }),
     tile("Drops a second", number(now.dropped), { bad: now.dropped >= 0.5, trend: history.dropped }));
 
   showLines(state);
-  table("vehicles", ["EID", "Path", "At", "Direction", "Window", "Evidence", "Age"], vehicles.map((v) => [
-    v.eid, v.path ?? "–", v.position ?? "not seen yet", words(v.direction),
-    (v.window ?? []).map((rloc) => html("span", "chip", rloc)), words(v.evidence), duration(v.age_ms),
+  table("vehicles", ["EID", "Path", "At", "Direction", "Window", "Hand-overs", "Evidence", "Age"], vehicles.map((v) => [
+    v.eid, v.path ?? "–", v.position ? `${v.lost ? "last seen at " : ""}${v.position}` : "not seen yet", words(v.direction),
+    (v.window ?? []).map((rloc) => html("span", "chip", rloc)), number(v.handovers), words(v.evidence), duration(v.age_ms),
   ]), { total: totals.vehicles });
   table("stations", ["EID", "MAC address", "Interface", "Last heard"],
     stations.map((s) => [s.eid, s.mac ?? "–", s.interface ?? "–", duration(s.age_ms)]), { total: totals.stations });
   const counterRow = ({ section, name, rate, total }) => [
     section === DROPS ? words(name) : `${words(section)}: ${words(name)}`, number(rate), number(total)];
-  table("traffic", ["Outcome", "A second", "In all"], rest.map(counterRow), { empty: "Nothing has been counted yet." });
+  const packets = PACKETS.flatMap((section) => rest.filter((row) => row.section === section));
+  table("traffic", ["Outcome", "A second", "In all"], packets.map(counterRow), { empty: "No packet has come yet." });
+  table("control", ["Event", "A second", "In all"], rest.filter((row) => !packets.includes(row)).map(counterRow));
   table("drops", ["Reason", "A second", "In all"], drops.map(counterRow), { empty: "Nothing has been dropped." });
 }
 
