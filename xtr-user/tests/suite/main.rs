@@ -9,6 +9,7 @@ mod isis;
 mod journeys;
 mod lab;
 mod mapping;
+mod operations;
 mod position;
 mod predict;
 mod route;
