@@ -38,7 +38,7 @@ pub fn build(arguments: &[&str]) -> Result<Vec<Executable>> {
 pub struct Profile {
     /// Build without optimisation, which is much quicker
     #[arg(long)]
-    dev: bool,
+    pub dev: bool,
 }
 
 impl Profile {

@@ -57,7 +57,9 @@ pub fn package(profile: &Profile) -> Result<()> {
 
     let deb: PathBuf = work.join(format!("xtr_{version}_{}.deb", architecture.trim()));
     Command::new("dpkg-deb")
-        .args(["--root-owner-group", "-Zgzip", "--build"])
+        .args(["--root-owner-group", "-Zgzip"])
+        .args(profile.dev.then_some("-z1"))
+        .arg("--build")
         .args([&tree, &deb])
         .read()?;
     println!("{}", deb.display());
