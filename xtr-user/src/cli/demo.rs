@@ -2,7 +2,7 @@
 
 mod view;
 
-use std::{io::Write, process::ExitCode, thread, time::Duration};
+use std::{io::Write, path::PathBuf, process::ExitCode, thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
@@ -12,9 +12,11 @@ use super::Output;
 use crate::lab::{
     self, Relay,
     journey::{
-        Family, Journey, MAX_PASSENGERS, MAX_RSUS, Mode, Network, Report, Riders, Rlocs, Scenario,
+        Family, Journey, MAX_PASSENGERS, MAX_RSUS, Mode, Network, Replay, Report, Riders, Rlocs,
+        Scenario,
     },
 };
+use crate::route::read_trace;
 
 const RSUS: usize = 6;
 /// The longest line that `--handovers` makes by itself; beyond it the train turns back.
@@ -32,7 +34,10 @@ pub struct Args {
     mode: Option<Mode>,
     #[arg(long, ignore_case = true, default_value = "line")]
     scenario: Scenario,
-    /// Road-side units along the line [default: 6]
+    /// Replay this GNSS log (CSV, GPX or NMEA), sped up, with and without its positions
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["scenario", "handovers", "dwell", "passengers"])]
+    trace: Option<PathBuf>,
+    /// Road-side units along the line [default: 6, or one for each 200 m of a trace]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=MAX_RSUS as i64))]
     rsus: Option<u16>,
     /// Hand-overs of each train, which turns back at the end of the line [default: one trip]
@@ -101,6 +106,14 @@ impl Args {
         );
         let handovers = asked.or(self.web.map(|_| WEB_HANDOVERS));
         let dwell = (self.dwell).unwrap_or(Duration::from_secs(1).max(2 * self.gap));
+        let base = match &self.trace {
+            Some(file) => Journey::along(
+                &read_trace(file)?,
+                self.rsus.map(Into::into),
+                self.gap.max(self.overlap),
+            )?,
+            None => self.scenario.journey(rsus, handovers, dwell),
+        };
         let mut journey = Journey {
             gap: self.gap,
             overlap: self.overlap,
@@ -110,7 +123,7 @@ impl Args {
             stations: self.stations,
             family: self.family,
             rlocs: self.rloc_family,
-            ..self.scenario.journey(rsus, handovers, dwell)
+            ..base
         };
         if let Some(passengers) = self.passengers {
             let aboard = self.scenario == Scenario::Passengers;
@@ -124,6 +137,20 @@ impl Args {
     fn journeys(&self) -> Result<Vec<(String, Journey)>> {
         let journey = self.journey()?;
         journey.check()?;
+        if let (Some(replay), None, None) = (&journey.replay, self.mode, self.web) {
+            let replay = Some(Replay {
+                fixes: Vec::new(),
+                ..replay.clone()
+            });
+            let fixed = Journey {
+                replay,
+                ..journey.clone()
+            };
+            return Ok(vec![
+                ("positions".into(), journey),
+                ("fixed window".into(), fixed),
+            ]);
+        }
         let modes = match (self.mode, self.web) {
             (Some(mode), _) => vec![mode],
             (None, Some(_)) => vec![Mode::Predictive],

@@ -31,6 +31,9 @@ pub struct Position {
     pub map_servers: Vec<MapServer>,
     #[serde(with = "humantime_serde")]
     pub interval: Duration,
+    /// Zero turns it off.
+    #[serde(with = "humantime_serde")]
+    pub heartbeat: Duration,
     /// Metres.
     pub min_movement: u32,
     #[serde(with = "humantime_serde")]
@@ -57,6 +60,7 @@ impl Default for Position {
             register_as: Vec::new(),
             map_servers: Vec::new(),
             interval: Duration::from_secs(1),
+            heartbeat: Duration::from_secs(1),
             min_movement: 10,
             ttl: Duration::from_mins(1),
         }
@@ -79,6 +83,7 @@ impl Position {
         for (key, value, least) in [
             ("max-age", self.max_age, Duration::from_millis(100)),
             ("interval", self.interval, Duration::from_millis(10)),
+            ("heartbeat", self.heartbeat, Duration::ZERO),
             ("ttl", self.ttl, Duration::from_secs(1)),
         ] {
             let least_text = humantime::format_duration(least);

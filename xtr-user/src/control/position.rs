@@ -29,6 +29,9 @@ pub struct Beacon {
     registered: Option<Location>,
     /// No change is registered before this.
     quiet_until: Option<Instant>,
+    /// When the position was last registered, and how often. The count rides in the locator's
+    /// weight, so that an ITR can tell a vehicle that stands still from one that has gone silent.
+    beat: Option<(Instant, u8)>,
 }
 
 impl Beacon {
@@ -38,6 +41,7 @@ impl Beacon {
             latest: None,
             registered: None,
             quiet_until: None,
+            beat: None,
         }
     }
 
@@ -108,11 +112,14 @@ impl Beacon {
             }
             (old, new) => old != new,
         };
-        if !changed || self.quiet_until.is_some_and(|until| now < until) {
+        let beats = self.next_beat().is_some_and(|at| at <= now);
+        if !(changed || beats) || self.quiet_until.is_some_and(|until| now < until) {
             return None;
         }
         self.registered = location;
         self.quiet_until = Some(now + self.settings.interval);
+        let count = self.beat.map_or(0, |(_, count)| count.wrapping_add(1));
+        self.beat = Some((now, count));
         let record = |eid: &crate::wire::Eid| {
             let geo = Lcaf::Geo {
                 location: location?,
@@ -121,7 +128,7 @@ impl Beacon {
             };
             let locator = Locator {
                 priority: UNUSABLE,
-                weight: 0,
+                weight: count,
                 ..Locator::new(geo)
             };
             Some(Record::new(
@@ -139,9 +146,24 @@ impl Beacon {
         )
     }
 
+    /// Only a receiver that has given a new fix since the last beat earns another. A blurred
+    /// position steers nothing, and needs none.
+    fn next_beat(&self) -> Option<Instant> {
+        let ((last, _), (_, since)) = (self.beat?, self.latest.as_ref()?);
+        let wanted = !self.settings.heartbeat.is_zero()
+            && self.settings.blur.is_none()
+            && self.registered.is_some();
+        (wanted && *since > last).then(|| last + self.settings.heartbeat)
+    }
+
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
         let quiet = self.quiet_until.filter(|&until| now < until);
-        quiet.into_iter().chain(self.fresh_until(now)).min()
+        let beat = self.next_beat().filter(|&at| now < at);
+        quiet
+            .into_iter()
+            .chain(beat)
+            .chain(self.fresh_until(now))
+            .min()
     }
 }
 
@@ -162,6 +184,7 @@ mod tests {
             let beacon = Beacon::new(Position {
                 register_as,
                 blur,
+                heartbeat: Duration::ZERO,
                 ..Position::default()
             });
             Self {
@@ -240,5 +263,16 @@ mod tests {
         assert_eq!(drive.hear(2000, "a", 2, &elsewhere), None);
         let public = drive.beacon.public(drive.at(2000)).unwrap();
         assert_eq!((public.location, public.speed), (cell, None));
+    }
+
+    #[test]
+    fn a_node_that_stands_still_beats_only_while_its_receiver_speaks() {
+        let mut drive = Drive::new(None);
+        drive.beacon.settings.heartbeat = Duration::from_secs(1);
+        assert!(drive.hear(0, "a", 0, "50, 4").is_some());
+        assert!(drive.hear(500, "a", 1, "50, 4").is_none());
+        let beat = drive.beacon.changed_records(drive.at(1000)).unwrap();
+        assert_eq!(beat[0].locators[0].weight, 1);
+        assert_eq!(drive.poll(2500), None);
     }
 }

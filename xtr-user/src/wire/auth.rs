@@ -22,20 +22,30 @@ const HIDDEN: &str = "(hidden)";
 
 /// A shared secret. It never prints or serialises.
 #[derive(Clone)]
-pub struct Key(Arc<[u8]>);
+pub struct Key(Arc<Secret>);
+
+struct Secret {
+    bytes: Box<[u8]>,
+    /// Keyed once, which saves two blocks of each short message's five.
+    sha256: Hmac<Sha256>,
+}
 
 impl Key {
     pub fn new(secret: impl AsRef<[u8]>) -> Self {
-        Self(secret.as_ref().into())
+        let bytes = secret.as_ref();
+        Self(Arc::new(Secret {
+            bytes: bytes.into(),
+            sha256: keyed(bytes),
+        }))
     }
 
     pub(crate) fn secret(&self) -> &[u8] {
-        &self.0
+        &self.0.bytes
     }
 
     /// HMAC-SHA-256 of `data`, for values that only the key's holders may compute.
     pub fn mac(&self, data: &[u8]) -> [u8; 32] {
-        hmac::<Sha256>(&self.0, &[data])
+        finish(self.0.sha256.clone(), &[data])
     }
 }
 
@@ -47,7 +57,7 @@ impl From<&str> for Key {
 
 impl PartialEq for Key {
     fn eq(&self, other: &Self) -> bool {
-        self.0.ct_eq(&other.0).into()
+        self.secret().ct_eq(other.secret()).into()
     }
 }
 
@@ -253,10 +263,12 @@ fn compute(message: &[u8], key: &Key) -> Result<(Form, [u8; LONGEST_MAC]), AuthE
         r.0,
     ];
     let mut mac = match form {
-        Form::Sha1 | Form::Sha1Truncated => hmac::<Sha1>(&key.0, &parts),
-        Form::Sha256 | Form::Sha256Truncated | Form::Sha256Padded => hmac::<Sha256>(&key.0, &parts),
+        Form::Sha1 | Form::Sha1Truncated => hmac::<Sha1>(key.secret(), &parts),
+        Form::Sha256 | Form::Sha256Truncated | Form::Sha256Padded => {
+            finish(key.0.sha256.clone(), &parts)
+        }
         Form::HkdfSha256 | Form::HkdfSha256Truncated => {
-            let key = hkdf::<Sha256, 32>(salt.as_bytes(), &[&head[4..], &key.0]);
+            let key = hkdf::<Sha256, 32>(salt.as_bytes(), &[&head[4..], key.secret()]);
             hmac::<Sha256>(&key, &parts)
         }
     };
@@ -268,7 +280,14 @@ fn compute(message: &[u8], key: &Key) -> Result<(Form, [u8; LONGEST_MAC]), AuthE
 
 /// The HMAC of `parts` joined, followed by zeros if it is short.
 pub(super) fn hmac<H: EagerHash>(key: &[u8], parts: &[&[u8]]) -> [u8; LONGEST_MAC] {
-    let mut mac = Hmac::<H>::new_from_slice(key).expect("HMAC takes a key of any length");
+    finish(keyed::<H>(key), parts)
+}
+
+fn keyed<H: EagerHash>(key: &[u8]) -> Hmac<H> {
+    Hmac::new_from_slice(key).expect("HMAC takes a key of any length")
+}
+
+fn finish<H: EagerHash>(mut mac: Hmac<H>, parts: &[&[u8]]) -> [u8; LONGEST_MAC] {
     parts.iter().for_each(|part| mac.update(part));
     let mac = mac.finalize().into_bytes();
     let mut out = [0; LONGEST_MAC];

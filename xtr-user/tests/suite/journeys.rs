@@ -2,11 +2,18 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
 use xtr::lab::journey::{
-    Family, Journey, Mode, Report, Riders, Rlocs, Scenario, Stop, Traffic, stops,
+    Family, Journey, Mode, Network, Replay, Report, Riders, Rlocs, Scenario, Stop, Traffic, stops,
+};
+use xtr::{
+    daemon::role::Topic,
+    geo::{Location, Point},
+    lab::Signal,
+    route::read_trace,
 };
 
-use crate::support::{alone, counts};
+use crate::support::{alone, counts, root, skip};
 
 const DWELL: Duration = Duration::from_millis(250);
 /// The datagrams that fall into one gap.
@@ -31,7 +38,7 @@ fn visiting(visits: &[usize]) -> Journey {
 /// Travels, if this is root, and checks the report. A failure prints it, and the nodes' counters and logs.
 fn travel(journey: Journey, check: impl FnOnce(&Report)) {
     if alone() {
-        let mut network = xtr::lab::journey::Network::build(&journey).unwrap();
+        let mut network = Network::build(&journey).unwrap();
         let report = network.travel(|_| ()).unwrap();
         println!("{report:?}");
         let routers = [&network.itr]
@@ -119,8 +126,19 @@ fn a_junction() {
 }
 
 #[test]
-fn passengers() {
-    travel(scenario(Scenario::Passengers, 5), frugal);
+fn passengers_share_one_path_lookup_and_one_write_for_each_move() -> Result<()> {
+    if alone() {
+        let journey = scenario(Scenario::Passengers, 5);
+        let mut network = Network::build(&journey)?;
+        frugal(&network.travel(|_| ())?);
+        let itr = network.itr.node()?;
+        let counts = counts(itr)?;
+        assert_eq!(counts["resolver.resolved"], 20 + 1);
+        assert!(counts["router.window_moves"] < 10, "{counts:?}");
+        assert_eq!(itr.show(Topic::Status)?["datapath"]["groups"], 1);
+        assert_eq!(itr.show(Topic::Vehicles)?["vehicles"][0]["passengers"], 20);
+    }
+    Ok(())
 }
 
 #[test]
@@ -265,4 +283,74 @@ fn an_itr_that_starts_mid_journey() {
     let dwell = Duration::from_millis(50);
     journey.lead_in = (0..3).map(|rsu| Stop { rsu, dwell }).collect();
     travel(journey, lossless);
+}
+
+#[test]
+fn the_itr_follows_an_rsu_that_leaves_the_list_and_joins_it_again() -> Result<()> {
+    if root() {
+        let journey = visiting(&[0, 1, 2]);
+        let mut network = Network::build(&journey)?;
+        network
+            .server
+            .run(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?.send_to(b"?", "10.200.0.7:9")?))?;
+        let wait_for_path = |network: &mut Network, hosts: &[u8]| {
+            let wanted: Vec<_> = hosts.iter().map(|host| format!("192.0.2.{host}")).collect();
+            network.itr.node()?.wait_for(Topic::Vehicles, |shown| {
+                let rsus = shown["paths"][0]["rsus"].as_array().into_iter().flatten();
+                rsus.map(|rsu| &rsu["rloc"]).eq(&wanted)
+            })
+        };
+        wait_for_path(&mut network, &[11, 12, 13])?;
+        network.rsus[1].node()?.stop(Signal::SIGTERM)?;
+        wait_for_path(&mut network, &[11, 13])?;
+        network.rsus[1].node()?.restart(Signal::SIGTERM)?;
+        wait_for_path(&mut network, &[11, 12, 13])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_parked_vehicle_that_sends_fixes_costs_one_copy() {
+    let start = Point::new(50.88, 4.47).unwrap();
+    let site = |rsu: u8| Location {
+        radius_m: Some(120),
+        ..start.destination(90.0, f64::from(rsu) * 200.0).into()
+    };
+    let replay = Replay {
+        sites: (0..4).map(site).collect(),
+        fixes: vec![(Duration::ZERO, site(1).point)],
+        speed_up: 1.0,
+    };
+    let mut journey = Journey {
+        replay: Some(replay),
+        ..visiting(&[1])
+    };
+    (journey.rsus, journey.vehicles[0][0].dwell) = (4, Duration::from_secs(5));
+    if alone() {
+        let report = journey.run().unwrap();
+        assert_eq!(
+            (report.downlink.lost, report.steady_copies_per_packet),
+            (0, 1.0)
+        );
+    }
+}
+
+#[test]
+fn the_belgian_train_loses_nothing_with_fewer_copies_than_the_fixed_window() {
+    let log = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../shared/data/routes/log_28876_L36-B.csv"
+    );
+    if !std::path::Path::new(log).exists() {
+        return skip("../shared/data");
+    }
+    let journey = Journey::along(
+        &read_trace(log.as_ref()).unwrap(),
+        Some(10),
+        Duration::from_millis(80),
+    );
+    travel(journey.unwrap(), |report| {
+        lossless(report);
+        assert!(report.copies_per_packet < 2.5);
+    });
 }

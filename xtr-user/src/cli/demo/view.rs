@@ -27,9 +27,14 @@ pub fn introduction(journey: &Journey) -> String {
         true => "to a vehicle that only listens",
         false => "each way, beside TCP",
     };
+    let replay = journey
+        .replay
+        .as_ref()
+        .map(|replay| format!("The log runs {:.1} times as fast. ", replay.speed_up));
     format!(
-        "{} road-side units, {} hand-overs. {radio}.\n\
+        "{}{} road-side units, {} hand-overs. {radio}.\n\
          {} packets a second {ways}. The Map-Server is {:?} away.",
+        replay.unwrap_or_default(),
         journey.rsus,
         journey.handovers(),
         journey.rate,
@@ -45,7 +50,7 @@ pub struct Track {
 
 impl Track {
     pub fn new(name: &str, rsus: usize) -> Self {
-        let style = ProgressStyle::with_template("{prefix:10} {wide_msg}");
+        let style = ProgressStyle::with_template("{prefix:12} {wide_msg}");
         let bar = ProgressBar::new_spinner()
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()))
             .with_prefix(name.to_owned());

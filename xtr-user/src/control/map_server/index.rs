@@ -85,6 +85,18 @@ impl<V> Index<V> {
         self.shards[shard(hash)].find(hash, same).copied()
     }
 
+    /// Brings the entries of many keys into the processor's cache. In loops this short the misses
+    /// overlap, where separate lookups would wait for each in turn.
+    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a Key>, touch: impl Fn(&V)) {
+        let hashes: Vec<_> = keys.map(|key| self.hasher.hash_one(key)).collect();
+        let likely = |&hash: &u64| self.shards[shard(hash)].find(hash, |_| true).copied();
+        let slots: Vec<_> = hashes.iter().filter_map(likely).collect();
+        for (key, value) in slots.into_iter().filter_map(|slot| self.at(slot)) {
+            std::hint::black_box(matches!(key, Key::Prefix(_)));
+            touch(value);
+        }
+    }
+
     pub fn get(&self, key: &Key) -> Option<(&Key, &V)> {
         self.at(self.find(key)?)
     }

@@ -37,7 +37,7 @@ pub use rows::Row;
 use crate::{
     config::map_server as config,
     geo::Location,
-    wire::{EncodeError, Message, auth::Key as Secret, kind},
+    wire::{Address, DecodeError, EncodeError, Message, auth::Key as Secret, kind},
 };
 
 /// Timers of each kind that one call to [`MapServer::tick`] serves, so that replies go on between.
@@ -143,11 +143,66 @@ impl MapServer {
         via: IpAddr,
         beside_router: bool,
     ) -> Verdict {
+        self.take(bytes, Message::decode(bytes), from, via, beside_router)
+    }
+
+    /// As [`Self::receive`] for each, but faster. `for_router` gets those with that verdict.
+    pub fn receive_all<'a>(
+        &mut self,
+        datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
+        via: IpAddr,
+        mut for_router: Option<impl FnMut(SocketAddr, &[u8]) -> Counter>,
+    ) -> usize {
+        let mut all = Vec::with_capacity(datagrams.size_hint().1.unwrap_or(0));
+        all.extend(datagrams.map(|(from, bytes)| (from, bytes, Message::decode(bytes))));
+        let eids = all
+            .iter()
+            .filter_map(|(.., message)| match message.as_ref().ok()? {
+                Message::Ecm(ecm) => Some(&ecm.request()?.queries.first()?.eid),
+                Message::MapRegister(register) => Some(&register.records.first()?.eid),
+                _ => None,
+            });
+        let keys: Vec<_> = eids
+            .filter(|eid| matches!(eid.address.split_instance().1, Address::Ip(_)))
+            .map(key::Key::from)
+            .collect();
+        self.table.mappings.warm(keys.iter(), |mapping| {
+            let spread = |part: &mapping::Part| {
+                (
+                    part.stamp,
+                    part.site,
+                    part.xtr_id,
+                    part.content.ttl,
+                    part.content.locators.first().map(|it| it.weight),
+                )
+            };
+            std::hint::black_box(mapping.parts.first().map(spread));
+        });
+        let count = all.len();
+        for (from, bytes, message) in all {
+            if let (Verdict::ForRouter, Some(pass)) = (
+                self.take(bytes, message, from, via, for_router.is_some()),
+                &mut for_router,
+            ) {
+                self.counters.add(pass(from, bytes));
+            }
+        }
+        count
+    }
+
+    fn take(
+        &mut self,
+        bytes: &[u8],
+        message: Result<Message, DecodeError>,
+        from: SocketAddr,
+        via: IpAddr,
+        beside_router: bool,
+    ) -> Verdict {
         let served = [kind::ECM, kind::MAP_REGISTER, kind::MAP_NOTIFY_ACK];
         if beside_router && bytes.first().is_some_and(|it| !served.contains(&(it >> 4))) {
             return Verdict::ForRouter;
         }
-        match Message::decode(bytes) {
+        match message {
             Ok(Message::Ecm(ecm)) => match ecm.request().filter(|_| !ecm.to_etr) {
                 Some(request) => self.request(request, Some(&ecm), from, via),
                 None if beside_router => return Verdict::ForRouter,

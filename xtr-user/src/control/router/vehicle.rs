@@ -229,7 +229,7 @@ impl Router {
         self.replan(id);
     }
 
-    /// A position that is only repeated by a refresh is not news.
+    /// A position that is only repeated by a refresh is not news, and a blurred one is no fix.
     pub(super) fn on_fix(&mut self, id: GroupId, locator: Locator) {
         let Some(vehicle) = self.groups.vehicle_mut(id) else {
             return;
@@ -239,7 +239,7 @@ impl Router {
             .position()
             .filter(|_| vehicle.fix.as_ref() != Some(&locator));
         vehicle.fix = Some(locator);
-        if let Some(location) = position {
+        if let Some(location) = position.filter(|at| at.radius_m.is_none()) {
             self.observe(
                 id,
                 Evidence::Fix(Fix {

@@ -24,7 +24,7 @@ use self::batch::{BATCH, Batch};
 use super::role::{Answer, Datagram, Handle, QUEUE, Query, Request, Surroundings, Topic};
 use crate::{
     config::Config,
-    control::map_server::{Counter, MapServer, Verdict},
+    control::map_server::{Counter, MapServer},
     store::{self, Store},
     wire::CONTROL_PORT,
 };
@@ -203,22 +203,17 @@ impl Daemon {
                 return BATCH;
             }
         };
-        let mut count = 0;
-        for (from, payload) in datagrams {
-            count += 1;
-            let verdict = self
-                .server
-                .receive(payload, from, to, self.router.is_some());
-            if let (Verdict::ForRouter, Some(router)) = (verdict, &self.router) {
-                let payload = payload.to_vec();
-                let passed = router.try_send(Datagram { from, to, payload });
-                self.server.counters.add(match passed {
-                    Ok(()) => Counter::passed_to_router,
-                    Err(_) => Counter::dropped_router_queue_full,
-                });
+        let for_router = self.router.as_ref().map(|router| {
+            move |from, payload: &[u8]| match router.try_send(Datagram {
+                from,
+                to,
+                payload: payload.into(),
+            }) {
+                Ok(()) => Counter::passed_to_router,
+                Err(_) => Counter::dropped_router_queue_full,
             }
-        }
-        count
+        });
+        self.server.receive_all(datagrams, to, for_router)
     }
 
     /// Sends first: a publication never waits for the store.

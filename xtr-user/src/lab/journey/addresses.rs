@@ -14,6 +14,8 @@ impl Site {
     pub const ITR: Self = Self(1);
     pub const RTR: Self = Self(2);
     pub const MAP_SERVER: Self = Self(3);
+    /// The vehicle's own way to the Map-Server, such as a cellular link.
+    pub const MODEM: Self = Self(4);
 
     pub fn rsu(rsu: usize) -> Self {
         Self(11 + rsu as u8)

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::{Journey, Mode, Riders, Traffic, addresses::Site};
+use super::{Journey, Mode, Riders, Traffic, addresses::Site, replay::FIX_INTERVAL};
 
 /// It protects nothing: no packet leaves the lab.
 pub const KEY: &str = "demo";
@@ -63,6 +63,7 @@ impl Journey {
         for eid in moving {
             let pattern = self.pattern;
             config += &format!("[[xtr.mobility]]\neid = '{eid}'\npattern = '{pattern}'\n");
+            config.extend(self.replay.as_ref().map(|replay| replay.mobility(self)));
         }
         config
     }
@@ -75,6 +76,19 @@ impl Journey {
             config += &format!("[web]\nlisten = '{address}'\n");
         }
         config
+    }
+
+    pub(super) fn receiver_config(&self, port: u16) -> String {
+        let (server, vehicle) = (Site::MAP_SERVER.rloc(self.rlocs), self.hosts(0)[0]);
+        let interval = FIX_INTERVAL.as_millis();
+        format!(
+            "[position]
+             nmea = 'tcp://127.0.0.1:{port}'
+             register-as = ['{vehicle}']
+             interval = '{interval}ms'
+             heartbeat = '{interval}ms'
+             map-servers = [{{ address = '{server}', key = '{KEY}' }}]"
+        )
     }
 
     pub(super) fn rtr_config(&self) -> String {
@@ -92,11 +106,17 @@ impl Journey {
             Mode::Draft => "hold = '0s'",
             Mode::Reactive => "mode = 'reactive'",
         };
+        let site = self
+            .replay
+            .as_ref()
+            .and_then(|replay| replay.sites.get(rsu));
+        let position = site.map_or_else(String::new, |site| format!("position = '{site}'"));
         format!(
             "{router}
              [rsu]
              roaming = {roaming}
              level = {level}
+             {position}
              register = {register}
              {mode}\n"
         )

@@ -2,7 +2,8 @@
 //! falls into a gap does not depend on the machine's load.
 
 use std::{
-    net::IpAddr,
+    io::Write,
+    net::{IpAddr, TcpStream},
     ops::Range,
     sync::mpsc,
     thread,
@@ -14,6 +15,7 @@ use anyhow::{Context, Result, ensure};
 use super::{
     Network, Report, TcpReport, Traffic,
     network::Router,
+    replay::FIX_INTERVAL,
     timetable::{Change, timetable},
 };
 use crate::lab::{
@@ -146,7 +148,8 @@ impl Network<'_> {
         let routers = routers
             .map(|(_, router)| router)
             .chain([&self.itr])
-            .chain(&self.rtr);
+            .chain(&self.rtr)
+            .chain(self.receiver.iter().map(|(modem, _)| modem));
         for node in routers
             .flat_map(|router| &router.node)
             .chain([&self.map_server])
@@ -159,6 +162,7 @@ impl Network<'_> {
             rsus: &self.rsus,
             radio: &mut self.radio,
             stations,
+            receiver: self.receiver.as_ref().map(|(_, stream)| stream),
         };
         thread::scope(|scope| {
             let reporter = scope.spawn(|| {
@@ -282,6 +286,7 @@ struct Driver<'a> {
     rsus: &'a [Router],
     radio: &'a mut Radio,
     stations: mpsc::Sender<StationEvent<'a>>,
+    receiver: Option<&'a TcpStream>,
 }
 
 impl Driver<'_> {
@@ -294,7 +299,7 @@ impl Driver<'_> {
         let mut places: Vec<_> = (journey.vehicles.iter())
             .map(|stops| (stops[0].rsu, Instant::now()))
             .collect();
-        let mut next_progress = Duration::ZERO;
+        let (mut next_progress, mut next_fix) = (Duration::ZERO, Duration::ZERO);
         let mut pace = Pace::per_second(journey.rate);
         let clock = (0..).map(|beat| Duration::from_secs(beat) / journey.rate.max(1));
         for now in clock.take_while(|&now| now < length) {
@@ -318,6 +323,14 @@ impl Driver<'_> {
                         self.stations.send(event).ok();
                     }
                 }
+            }
+            if let Some(mut receiver) = self.receiver.filter(|_| now >= next_fix) {
+                next_fix = now + FIX_INTERVAL;
+                let sentence = journey
+                    .replay
+                    .as_ref()
+                    .and_then(|replay| replay.sentence(now));
+                receiver.write_all(sentence.unwrap_or_default().as_bytes())?;
             }
             flows.beat()?;
             if now >= length / 2 {

@@ -10,6 +10,7 @@ mod addresses;
 mod configs;
 mod drive;
 mod network;
+mod replay;
 mod scenario;
 mod timetable;
 
@@ -18,7 +19,7 @@ use std::{net::SocketAddr, time::Duration};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-pub use self::{drive::Progress, network::Network, scenario::Scenario};
+pub use self::{drive::Progress, network::Network, replay::Replay, scenario::Scenario};
 use super::{Tally, TcpTally, layout::VEHICLES};
 
 /// The most that the lab's addresses have room for.
@@ -134,6 +135,7 @@ pub struct Journey {
     pub probe_interval: Option<Duration>,
     /// Where the ITR serves its status page.
     pub web: Option<SocketAddr>,
+    pub replay: Option<Replay>,
 }
 
 impl Journey {

@@ -1,6 +1,10 @@
 //! Builds a journey's namespaces and starts its nodes.
 
-use std::{fs, net::IpAddr, process::Command};
+use std::{
+    fs,
+    net::{IpAddr, TcpListener, TcpStream},
+    process::Command,
+};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
@@ -13,7 +17,7 @@ use super::{
 };
 use crate::{
     daemon::role::Topic,
-    lab::{DelayedLink, Link, Netns, Node, Radio, Veth, binary, carry_on, veth},
+    lab::{DelayedLink, Link, Netns, Node, Radio, Veth, binary, carry_on, veth, wait_for},
 };
 
 /// Room for the outer headers around a full-size packet.
@@ -72,6 +76,8 @@ pub struct Network<'a> {
     pub map_server: Node,
     pub map_server_link: DelayedLink,
     pub radio: Radio,
+    /// The node that registers the vehicle's position, and its connection to the receiver.
+    pub(super) receiver: Option<(Router, TcpStream)>,
 }
 
 impl<'a> Network<'a> {
@@ -98,6 +104,7 @@ impl<'a> Network<'a> {
             map_server: Node::start(&netns, &journey.map_server_config())?,
             map_server_link: link,
             radio: Radio::new()?,
+            receiver: None,
         };
 
         let (host, access) = veth(&network.server, "eth0", &network.itr.netns, "access")?;
@@ -122,6 +129,22 @@ impl<'a> Network<'a> {
             router.node()?.wait_ready()?;
         }
         network.register_path()?;
+        if journey
+            .replay
+            .as_ref()
+            .is_some_and(|replay| !replay.fixes.is_empty())
+        {
+            let mut modem = Router::new(journey, &bridge, Site::MODEM)?;
+            let listener = modem.netns.run(|| Ok(TcpListener::bind("127.0.0.1:0")?))?;
+            listener.set_nonblocking(true)?;
+            modem.spawn(&journey.receiver_config(listener.local_addr()?.port()))?;
+            modem.node()?.wait_ready()?;
+            let (stream, _) = wait_for("the node to read its receiver", || {
+                Ok(listener.accept().ok())
+            })?;
+            stream.set_nodelay(true)?;
+            network.receiver = Some((modem, stream));
+        }
         if journey.lead_in.is_empty() {
             network.start_itr()?;
         }

@@ -55,6 +55,7 @@ impl Scenario {
             lead_in: Vec::new(),
             probe_interval: None,
             web: None,
+            replay: None,
         };
         let mut track: Vec<usize> = (0..rsus).collect();
         let list = |rsus: std::ops::Range<usize>| rsus.map(rsu_name).collect::<Vec<_>>().join(",");
