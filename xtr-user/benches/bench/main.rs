@@ -42,6 +42,9 @@ pub struct Options {
     /// Use small sizes, to see that the benchmark works; the figures mean little
     #[arg(long)]
     quick: bool,
+    /// In the data-plane section, measure only this path, as for a profile; may be repeated
+    #[arg(long, value_name = "NAME")]
+    path: Vec<String>,
     /// Print JSON instead of text
     #[arg(long)]
     json: bool,
