@@ -90,6 +90,8 @@ fn flags(toolchain: &Toolchain) -> Result<Vec<String>> {
         format!("-Clinker={}", toolchain.linker.display()),
         "-Ctarget-cpu=v3".into(),
         "-Clink-arg=--btf".into(),
+        // Otherwise each zeroed struct is a call of a byte-by-byte memset.
+        "-Clink-arg=--disable-expand-memcpy-in-order".into(),
     ];
     // The last match wins, so the more specific prefixes come later.
     let cargo_home = toolchain::cargo_home();

@@ -54,6 +54,31 @@ pub struct Entry {
     pub target: u32,
 }
 
+/// A copy of an unwatched IPv4 host's entry in the default instance. It spares a packet the calls
+/// and the two cache misses of the hash, which stays the authority. It is read and written whole.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Shortcut {
+    pub address: Ipv4,
+    /// The entry's kind in the top byte, over its target. 0 is a free place.
+    pub entry: u32,
+}
+
+/// The places in which one address's shortcut may be.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Bucket {
+    pub shortcuts: [Shortcut; 4],
+}
+
+impl Bucket {
+    #[inline(always)]
+    pub const fn index(address: Ipv4, buckets: u32) -> u32 {
+        let hash = u32::from_be_bytes(address.octets).wrapping_mul(0x9e37_79b9);
+        ((hash as u64 * buckets as u64) >> 32) as u32
+    }
+}
+
 /// Kinds of entry in the map-cache tables.
 pub mod remote {
     /// Encapsulate; the target is a group.

@@ -16,7 +16,7 @@ pub fn to_site<F: Family>(
     at: &Arrival,
     packet: &Packet<F>,
     origin: &Origin,
-    entry: &Entry,
+    entry: Entry,
     done: Outcome,
 ) -> Outcome {
     let (ctx, offset) = (at.ctx, origin.start());

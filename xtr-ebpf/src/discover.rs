@@ -27,7 +27,7 @@ pub fn source<F: Family>(at: &Arrival, address: F::Address) -> bool {
     };
     match entry.kind {
         local::STATION | local::ROAMING => {
-            heard(at, entry, &F::wide(address));
+            heard(at, &entry, &F::wide(address));
             true
         }
         kind => matches!(kind, local::NEIGHBOUR | local::SITE),

@@ -37,11 +37,7 @@ pub fn forward<F: Family>(at: &Arrival, packet: &mut Packet<F>, origin: &Origin)
         F::fold(packet.source),
     );
     let entry = match F::scope(packet.destination) {
-        Scope::Multicast => maps::channel(&Channel {
-            instance: origin.instance,
-            source: F::wide(packet.source),
-            group: F::wide(packet.destination),
-        }),
+        Scope::Multicast => channel(origin, packet).copied(),
         _ => F::remote(origin.instance, packet.destination),
     };
     let native = if relayed {
@@ -57,12 +53,7 @@ pub fn forward<F: Family>(at: &Arrival, packet: &mut Packet<F>, origin: &Origin)
         };
     };
     if entry.watched != 0 {
-        used(
-            entry,
-            origin.instance,
-            &F::wide(packet.source),
-            &F::wide(packet.destination),
-        );
+        used(origin, packet);
     }
     match entry.kind {
         remote::GROUP => {}
@@ -154,8 +145,33 @@ fn weigh(set: &Set, point: u16) -> u32 {
         .map_or(0, |i| set.hops[i].into())
 }
 
+#[inline(always)]
+fn channel<F: Family>(origin: &Origin, packet: &Packet<F>) -> Option<&'static mut Entry> {
+    maps::channel(&Channel {
+        instance: origin.instance,
+        source: F::wide(packet.source),
+        group: F::wide(packet.destination),
+    })
+}
+
+#[inline(always)]
+fn used<F: Family>(origin: &Origin, packet: &Packet<F>) {
+    let entry = match F::scope(packet.destination) {
+        Scope::Multicast => channel(origin, packet),
+        _ => F::stored(origin.instance, packet.destination),
+    };
+    if let Some(entry) = entry {
+        report_use(
+            entry,
+            origin.instance,
+            &F::wide(packet.source),
+            &F::wide(packet.destination),
+        );
+    }
+}
+
 #[inline(never)]
-fn used(entry: &mut Entry, instance: u32, source: &Ipv6, destination: &Ipv6) {
+fn report_use(entry: &mut Entry, instance: u32, source: &Ipv6, destination: &Ipv6) {
     if report::event(&Event {
         kind: event::USED,
         instance,

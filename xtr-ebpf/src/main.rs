@@ -41,6 +41,7 @@ struct Arrival<'a> {
 
 /// Runs on every underlay and access interface.
 #[xdp(frags)]
+#[inline(always)]
 fn xtr_ingress(ctx: XdpContext) -> u32 {
     let outcome = handle(&ctx).unwrap_or(Outcome::NotOurs);
     maps::count(outcome);
@@ -59,9 +60,10 @@ fn xtr_ingress(ctx: XdpContext) -> u32 {
     }
 }
 
-/// Runs on every frame that is redirected to an underlay interface, replicated or not: a batch is
-/// given to the program of its first frame.
+/// Once a router replicates, this runs on every frame that is redirected to an underlay interface,
+/// replicated or not: a batch is given to the program of its first frame.
 #[xdp(frags, map = "devmap")]
+#[inline(always)]
 fn xtr_egress(ctx: XdpContext) -> u32 {
     match replicate::finish(&ctx) {
         None => xdp_action::XDP_PASS,

@@ -3,14 +3,16 @@
 #![allow(unsafe_code)]
 
 use aya_ebpf::{
+    Global,
     bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     btf_maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf, lpm_trie::Key},
     helpers::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns},
     macros::btf_map,
 };
+use bytemuck::{must_cast, must_cast_ref};
 use xtr_common::{
-    Channel, Counters, Eid4, Eid6, Entry, Event, Group, Hop, Interface, Ipv6, MAX_COPIES, Outcome,
-    PORT_PROBES, PORTS, Peer, Punt, Set, Settings, Station,
+    Bucket, Channel, Counters, Eid4, Eid6, Entry, Event, Group, Hop, Interface, Ipv6, MAX_COPIES,
+    Outcome, PORT_PROBES, PORTS, Peer, Punt, Set, Settings, Shortcut, Station,
 };
 
 type Shared<T, const N: usize = 1> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
@@ -35,6 +37,8 @@ maps! {
     "xtr_ifaces" INTERFACES: Shared<Interface, PORTS>;
     "xtr_hosts4" HOSTS4: Hash<Eid4, Entry>;
     "xtr_hosts6" HOSTS6: Hash<Eid6, Entry>;
+    "xtr_quick4" QUICK4: Shared<Bucket>;
+    "xtr_own_quick4" OWN_QUICK4: Shared<Bucket>;
     "xtr_nets4" NETS4: LpmTrie<Eid4, Entry, 1>;
     "xtr_nets6" NETS6: LpmTrie<Eid6, Entry, 1>;
     "xtr_channels" CHANNELS: Hash<Channel, Entry>;
@@ -121,6 +125,42 @@ eid_lookups! {
     remote6(Eid6) HOSTS6 NETS6;
     local4(Eid4) OWN_HOSTS4 OWN_NETS4;
     local6(Eid6) OWN_HOSTS6 OWN_NETS6;
+}
+
+/// The sizes of the two tables of shortcuts, set by the loader.
+#[unsafe(no_mangle)]
+static XTR_BUCKETS: Global<u32> = Global::new(1);
+#[unsafe(no_mangle)]
+static XTR_OWN_BUCKETS: Global<u32> = Global::new(1);
+
+#[inline(always)]
+fn shortcut(table: &Shared<Bucket>, buckets: u32, key: Eid4) -> Option<Entry> {
+    if key.instance != 0 {
+        return None;
+    }
+    let bucket = table.get(Bucket::index(key.address, buckets))?;
+    let wanted: u32 = must_cast(key.address);
+    let mut all = must_cast_ref::<_, [u64; 4]>(bucket)
+        .iter()
+        .map(|place| must_cast::<_, Shortcut>(once(place)));
+    let entry = all
+        .find(|found| must_cast::<_, u32>(found.address) == wanted)?
+        .entry;
+    (entry != 0).then_some(Entry {
+        kind: (entry >> 24) as u16,
+        watched: 0,
+        target: entry & 0xff_ffff,
+    })
+}
+
+#[inline(always)]
+pub fn remote_shortcut(key: Eid4) -> Option<Entry> {
+    shortcut(&QUICK4, XTR_BUCKETS.load(), key)
+}
+
+#[inline(always)]
+pub fn local_shortcut(key: Eid4) -> Option<Entry> {
+    shortcut(&OWN_QUICK4, XTR_OWN_BUCKETS.load(), key)
 }
 
 macro_rules! array_lookups {

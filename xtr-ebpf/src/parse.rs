@@ -88,8 +88,10 @@ pub trait Family: Sized {
     fn fold(address: Self::Address) -> u32;
     fn is_rloc(settings: &Settings, address: Self::Address) -> bool;
     fn in_site(interface: &Interface, address: Self::Address) -> bool;
-    fn remote(instance: u32, address: Self::Address) -> Option<&'static mut Entry>;
-    fn local(instance: u32, address: Self::Address) -> Option<&'static mut Entry>;
+    /// The map-cache's own entry, not a copy of it.
+    fn stored(instance: u32, address: Self::Address) -> Option<&'static mut Entry>;
+    fn remote(instance: u32, address: Self::Address) -> Option<Entry>;
+    fn local(instance: u32, address: Self::Address) -> Option<Entry>;
 }
 
 /// Folds the carries of a ones'-complement sum, and inverts it.
@@ -175,13 +177,20 @@ impl Family for V4 {
     }
 
     #[inline(always)]
-    fn remote(instance: u32, address: Ipv4) -> Option<&'static mut Entry> {
+    fn stored(instance: u32, address: Ipv4) -> Option<&'static mut Entry> {
         maps::remote4(Eid4 { instance, address })
     }
 
     #[inline(always)]
-    fn local(instance: u32, address: Ipv4) -> Option<&'static mut Entry> {
-        maps::local4(Eid4 { instance, address })
+    fn remote(instance: u32, address: Ipv4) -> Option<Entry> {
+        maps::remote_shortcut(Eid4 { instance, address })
+            .or_else(|| Self::stored(instance, address).copied())
+    }
+
+    #[inline(always)]
+    fn local(instance: u32, address: Ipv4) -> Option<Entry> {
+        let key = Eid4 { instance, address };
+        maps::local_shortcut(key).or_else(|| maps::local4(key).copied())
     }
 }
 
@@ -262,12 +271,17 @@ impl Family for V6 {
     }
 
     #[inline(always)]
-    fn remote(instance: u32, address: Ipv6) -> Option<&'static mut Entry> {
+    fn stored(instance: u32, address: Ipv6) -> Option<&'static mut Entry> {
         maps::remote6(Eid6 { instance, address })
     }
 
     #[inline(always)]
-    fn local(instance: u32, address: Ipv6) -> Option<&'static mut Entry> {
-        maps::local6(Eid6 { instance, address })
+    fn remote(instance: u32, address: Ipv6) -> Option<Entry> {
+        Self::stored(instance, address).copied()
+    }
+
+    #[inline(always)]
+    fn local(instance: u32, address: Ipv6) -> Option<Entry> {
+        maps::local6(Eid6 { instance, address }).copied()
     }
 }

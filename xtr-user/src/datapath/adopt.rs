@@ -29,6 +29,9 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
     }
     let groups = members.into_iter().filter_map(|(group, destinations)| {
         let set = outbound.sets.inherit(outbound.table.inherit(group).set);
+        if set.mode == mode::REPLICATE && set.count > 1 {
+            cx.ports.expect_copies(&mut cx.faults);
+        }
         let hops = set.hops.into_iter().zip(set.bounds).take(set.count.into());
         let shares: Vec<_> = hops
             .filter_map(|(slot, bound)| Some((rloc(cx.hops.inherit(slot.into()))?, bound)))

@@ -11,7 +11,7 @@ use bytemuck::Pod;
 use ipnet::IpNet;
 use xtr_common::{Eid4, Eid6, Entry, Ipv4, Ipv6};
 
-use super::{programs::Programs, shared::Plain};
+use super::{programs::Programs, shared::Plain, shortcuts::Shortcuts};
 use crate::wire::IpEid;
 
 pub fn wide(address: IpAddr) -> Ipv6 {
@@ -97,14 +97,16 @@ impl<K: Pod> Family<K> {
 pub struct Eids {
     v4: Family<Eid4>,
     v6: Family<Eid6>,
+    shortcuts: Shortcuts,
 }
 
 impl Eids {
-    /// `stem` starts the names of the four maps.
+    /// `stem` starts the names of its maps.
     pub fn open(programs: &mut Programs, stem: &str) -> Result<Self> {
         Ok(Self {
             v4: Family::open(programs, stem, 4)?,
             v6: Family::open(programs, stem, 6)?,
+            shortcuts: Shortcuts::open(programs, &format!("{stem}quick4"))?,
         })
     }
 
@@ -130,7 +132,31 @@ impl Eids {
         }
     }
 
-    pub fn put(
+    pub fn put(&mut self, eid: IpEid, entry: Option<Entry>) -> Result<(), MapError> {
+        let stored = self.store(eid, entry);
+        self.copy(eid, entry.filter(|_| stored.is_ok()));
+        stored
+    }
+
+    /// Gives a host its shortcut back, now that the kernel has stopped watching it.
+    pub fn used(&self, eid: IpEid) {
+        self.copy(eid, self.get(eid));
+    }
+
+    fn copy(&self, eid: IpEid, entry: Option<Entry>) {
+        if let (0, IpAddr::V4(address), 32) =
+            (eid.instance, eid.prefix.addr(), eid.prefix.prefix_len())
+        {
+            self.shortcuts.put(
+                Ipv4 {
+                    octets: address.octets(),
+                },
+                entry,
+            );
+        }
+    }
+
+    fn store(
         &mut self,
         IpEid { instance, prefix }: IpEid,
         entry: Option<Entry>,

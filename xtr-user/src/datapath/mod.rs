@@ -16,6 +16,7 @@ mod ports;
 mod programs;
 mod rings;
 mod shared;
+mod shortcuts;
 mod slots;
 mod sockets;
 mod status;
@@ -112,6 +113,10 @@ impl Datapath {
             clock: Clock::new(),
             faults: Faults::default(),
         };
+        // Starting later would cost a pause.
+        if rsu.is_some() || !xtr.mobility.is_empty() {
+            cx.ports.expect_copies(&mut cx.faults);
+        }
         let settings: Shared<Settings> = Shared::open(programs.map("xtr_settings")?)?;
         let mut outbound = Outbound::open(&mut programs)?;
         let mut inbound = Inbound::open(&mut programs)?;
@@ -235,13 +240,9 @@ impl Datapath {
     /// Makes every map follow the settings and the network.
     fn synchronise(&mut self) {
         let cx = &mut self.cx;
-        let gone = cx.ports.update(
-            &self.programs,
-            &cx.network,
-            &cx.xtr,
-            cx.rsu.as_ref(),
-            &mut cx.faults,
-        );
+        let gone = cx
+            .ports
+            .update(&cx.network, &cx.xtr, cx.rsu.as_ref(), &mut cx.faults);
         cx.links = cx.network.links(&cx.xtr, &cx.ports);
         self.inbound.synchronise(cx);
         self.outbound.synchronise(cx, &gone);
@@ -282,8 +283,11 @@ impl Datapath {
     /// applied: that lets a station's packets flow past the controller again.
     pub fn next_event(&mut self) -> Option<Event> {
         let cx = &mut self.cx;
-        self.rings
-            .next(cx, &self.outbound, &mut self.inbound)
+        let event = self.rings.next(cx, &self.outbound, &mut self.inbound);
+        if let Some(Event::Used(destination)) = event {
+            self.outbound.used(destination);
+        }
+        event
             .or_else(|| self.sockets.receive(cx))
             .or_else(|| self.own_traffic.receive(cx))
     }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use aya::{
     maps::{MapData, xdp::DevMap},
     programs::{
-        ProgramError, XdpMode as Flag,
+        ProgramError, ProgramFd, XdpMode as Flag,
         links::{FdLink, PinnedLink},
     },
 };
@@ -18,7 +18,7 @@ use super::{
     network::Network,
     pins::{self, GENERIC_LINK, LINK},
     programs::Programs,
-    shared::Shared,
+    shared::{Shared, wait_for_batches},
 };
 use crate::{
     config::{
@@ -52,6 +52,10 @@ pub struct Ports {
     attached: BTreeMap<u32, Attached>,
     /// One mode for all: a native redirect to a device without native XDP is lost.
     generic: bool,
+    egress: ProgramFd,
+    /// Whether unicast frames run the egress program too. They must once there are copies, and are
+    /// faster until then.
+    copies: bool,
 }
 
 /// A link keeps its mode for life, and the kernel does not tell it, so the name does.
@@ -68,6 +72,8 @@ impl Ports {
             devices: programs.map("xtr_ports")?.try_into()?,
             attached: BTreeMap::new(),
             generic: false,
+            egress: programs.egress.try_clone()?,
+            copies: false,
         })
     }
 
@@ -217,10 +223,28 @@ impl Ports {
         Ok(())
     }
 
+    /// Call before any frame is replicated.
+    pub fn expect_copies(&mut self, faults: &mut Faults) {
+        if std::mem::replace(&mut self.copies, true) || self.attached.is_empty() {
+            return;
+        }
+        for attached in self.attached.values().filter(|attached| attached.underlay) {
+            faults.check(
+                "map_errors",
+                self.devices.set(
+                    attached.port.0.into(),
+                    attached.ifindex,
+                    Some(&self.egress),
+                    0,
+                ),
+            );
+        }
+        wait_for_batches();
+    }
+
     /// Brings the maps up to date, and gives the indexes of the interfaces that have gone.
     pub fn update(
         &mut self,
-        programs: &Programs,
         network: &Network,
         xtr: &Xtr,
         rsu: Option<&Rsu>,
@@ -269,7 +293,7 @@ impl Ports {
                 .access
                 .contains(&link.name)
                 .then(|| xtr.instance_of(&link.name));
-            let egress = attached.underlay.then_some(&programs.egress);
+            let egress = (attached.underlay && self.copies).then_some(&self.egress);
             faults.check(
                 "map_errors",
                 self.devices

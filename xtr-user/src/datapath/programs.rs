@@ -13,7 +13,7 @@ use aya::{
 };
 use xtr_common::{FANS, LAYOUT, Settings};
 
-use super::{pins, shared::Shared};
+use super::{pins, shared::Shared, shortcuts::Shortcuts};
 use crate::config::{
     node::{LogLevel, Node},
     xtr::Xtr,
@@ -43,6 +43,8 @@ fn maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
     let sized = [
         ("hosts4", remote),
         ("hosts6", remote),
+        ("quick4", Shortcuts::buckets_for(remote)),
+        ("own_quick4", Shortcuts::buckets_for(local)),
         ("nets4", remote),
         ("nets6", remote),
         ("channels", limits.groups),
@@ -187,6 +189,11 @@ impl Programs {
         for (name, size) in maps {
             if let Some(size) = size {
                 loader.map_max_entries(name, *size);
+                match name.as_str() {
+                    "xtr_quick4" => loader.override_global("XTR_BUCKETS", size, true),
+                    "xtr_own_quick4" => loader.override_global("XTR_OWN_BUCKETS", size, true),
+                    _ => &mut loader,
+                };
             }
             if let Some(directory) = pins {
                 loader.map_pin_path(name, directory.join(name));

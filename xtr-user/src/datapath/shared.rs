@@ -161,3 +161,14 @@ pub fn delete_element(map: &impl std::os::fd::AsRawFd, key: u32) -> std::io::Res
         Ok(())
     }
 }
+
+/// Returns when every batch of frames that XDP had begun has been sent. A batch is a read-side
+/// section of RCU, and this barrier waits for a grace period.
+pub fn wait_for_batches() {
+    const MEMBARRIER_CMD_GLOBAL: libc::c_long = 1;
+    // SAFETY: the call takes no pointer.
+    if unsafe { libc::syscall(libc::SYS_membarrier, MEMBARRIER_CMD_GLOBAL, 0, 0) } < 0 {
+        // It is refused with nohz_full. A batch takes microseconds.
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+}

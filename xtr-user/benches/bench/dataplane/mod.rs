@@ -70,7 +70,9 @@ fn makers(options: &Options) -> Result<Vec<Maker<'_>>> {
     if let Some(binary) = &options.oor {
         makers.push(("OOR encap", Box::new(|| paths::oor_encap(binary))));
     }
-    makers.retain(|(name, _)| options.path.is_empty() || options.path.iter().any(|asked| asked == name));
+    makers.retain(|(name, _)| {
+        options.path.is_empty() || options.path.iter().any(|asked| asked == name)
+    });
     Ok(makers)
 }
 
@@ -123,7 +125,11 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     report(&all, results);
     drop(all);
     if options.path.is_empty() {
-        failures.extend(holding::run(options, results).err().map(|e| format!("{e:#}")));
+        failures.extend(
+            holding::run(options, results)
+                .err()
+                .map(|e| format!("{e:#}")),
+        );
     }
     ensure!(failures.is_empty(), failures.join("\n"));
     Ok(())

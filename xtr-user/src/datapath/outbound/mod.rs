@@ -163,6 +163,12 @@ impl Outbound {
         }
     }
 
+    pub fn used(&self, destination: Destination) {
+        if let Destination::Prefix(eid) = destination {
+            self.eids.used(eid);
+        }
+    }
+
     pub fn group(&mut self, cx: &mut Context, id: GroupId, plan: Option<Plan>) {
         let old = self.groups.remove(&id);
         if let Some(plan) = plan {

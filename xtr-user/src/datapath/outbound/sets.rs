@@ -162,6 +162,7 @@ impl Sets {
                 hops.sort_by_key(|(_, hop)| hop.port);
                 // In generic mode the kernel's clones share their bytes, and so cannot differ.
                 if hops.len() > 1 && !cx.ports.is_generic() {
+                    cx.ports.expect_copies(&mut cx.faults);
                     let devices = hops
                         .iter()
                         .filter_map(|(_, hop)| cx.ports.find(Port(hop.port as u8)).ok());
