@@ -20,8 +20,11 @@ use crate::{control::responder, wire::Eid};
 const MISSES: u8 = 3;
 /// For a doubtful or dead locator while probing is off.
 const FALLBACK_INTERVAL: Duration = Duration::from_secs(2);
-/// How long a nonce is asked for, and how long one is echoed.
+/// How long a nonce is asked for.
 const ECHO_ROUND: Duration = Duration::from_secs(1);
+/// How long one is echoed while the peer asks, which must outlast the gaps in sparse traffic, and
+/// how long once it has stopped.
+const ECHO_LIMIT: Duration = Duration::from_secs(3);
 const ECHO_TIME: Duration = Duration::from_millis(300);
 const NONCE_BITS: u32 = 0xff_ffff;
 
@@ -284,6 +287,10 @@ impl Router {
         let nonce = word & NONCE_BITS;
         echo.heard = true;
         if word & flag::ECHO == 0 {
+            let end = self.now + ECHO_TIME;
+            if echo.answering && self.timers.get(&Timer::Echo(rloc)) > Some(end) {
+                self.timers.set(Timer::Echo(rloc), end);
+            }
             if echo.asked.take_if(|asked| *asked == nonce).is_some() {
                 self.counters.router.echoes_heard += 1;
                 if !echo.answering {
@@ -295,7 +302,53 @@ impl Router {
             echo.answering = true;
             self.counters.router.nonces_echoed += 1;
             self.edit_peer(rloc, |peer| peer.nonce = flag::NONCE | nonce);
-            self.timers.set(Timer::Echo(rloc), self.now + ECHO_TIME);
+            self.timers.set(Timer::Echo(rloc), self.now + ECHO_LIMIT);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::SystemTime;
+
+    use rand::{SeedableRng, rngs::StdRng};
+
+    use super::*;
+    use crate::{
+        config::Config,
+        control::router::{Inheritance, Links, Start},
+    };
+
+    #[test]
+    fn a_nonce_is_echoed_across_gaps_in_traffic_until_the_peer_stops_asking() {
+        let text = "[xtr]\nunderlay = ['wan']\naccess = ['lan']\necho-nonce = true\n\
+                    eids = [{ prefix = '10.1.0.0/24' }]\n\
+                    static-mappings = [{ eid = '10.2.0.0/24', rlocs = ['192.0.2.2'] }]";
+        let config = Config::parse(text, "xtr.toml".as_ref()).unwrap();
+        let start = Start {
+            xtr: config.xtr.unwrap().into(),
+            rsu: None,
+            links: Links {
+                rlocs: vec![[192, 0, 2, 1].into()],
+                ..Links::default()
+            },
+            xtr_id: 1,
+            here: None,
+            inheritance: Inheritance::default(),
+        };
+        let rng = StdRng::seed_from_u64(1);
+        let mut router = Router::new(start, Instant::now(), SystemTime::now(), rng);
+        let peer = IpAddr::from([192, 0, 2, 2]);
+        let mut sent_after = |heard: u32, millis| {
+            router.on_nonce(peer, flag::NONCE | heard);
+            router.advance(router.now + Duration::from_millis(millis));
+            if router.timers.get(&Timer::Echo(peer)) <= Some(router.now) {
+                router.on_echo_timer(peer);
+            }
+            router.remotes[&peer].peer.nonce
+        };
+        assert_eq!(sent_after(flag::ECHO | 7, 1000), flag::NONCE | 7);
+        assert_eq!(sent_after(flag::ECHO | 7, 1000), flag::NONCE | 7);
+        assert_ne!(sent_after(8, 400) & flag::ECHO, 0, "our own request");
     }
 }
