@@ -14,7 +14,7 @@ use super::client::{Client, Event};
 use crate::{
     config::peer::{Endpoint, read_key_file},
     control::resolver::{self, Outcome, Resolver, Settings},
-    wire::{Eid, Ids, Record},
+    wire::{Eid, GeoForm, Ids, Record},
 };
 
 /// How often a watched EID is asked for, without a subscription and with one.
@@ -46,6 +46,9 @@ pub struct Options {
         requires = "lisp_sec_key_file"
     )]
     lisp_sec_key_id: u8,
+    /// The encoding of a position or channel that is asked for; lispers.net needs type5
+    #[arg(long, value_name = "FORM", default_value = "type17")]
+    geo_form: GeoForm,
 }
 
 /// What is known of an EID that was asked for.
@@ -94,6 +97,7 @@ impl Session {
         let settings = Settings {
             reply_port: client.local.port(),
             subscribe: watch,
+            geo_form: options.geo_form,
             subscription_key,
             lisp_sec: lisp_sec_key.map(|key| (options.lisp_sec_key_id, key)),
             attempts: attempts.max(resolvers.len()),

@@ -78,6 +78,7 @@ pub enum Lcaf {
         group_len: u8,
         source: Address,
         group: Address,
+        padding: Padding,
     },
     Elp(Vec<ElpHop>),
     SecurityKey {
@@ -158,6 +159,33 @@ pub enum GeoForm {
     Type5,
     /// Whole seconds and no radius (RFC 8060 §4.3).
     Type5Seconds,
+}
+
+/// Whether a multicast LCAF has the two extra bytes that lispers.net writes, and without which it
+/// misreads one. That is only a spelling, so all values compare as equal.
+#[derive(Clone, Copy, Debug, Default, Eq)]
+pub struct Padding(pub bool);
+
+impl PartialEq for Padding {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Ord for Padding {
+    fn cmp(&self, _: &Self) -> std::cmp::Ordering {
+        std::cmp::Ordering::Equal
+    }
+}
+
+impl PartialOrd for Padding {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl std::hash::Hash for Padding {
+    fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
 }
 
 /// RFC 8060 §4.6.

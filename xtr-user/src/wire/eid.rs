@@ -4,7 +4,7 @@ use std::{mem, net::IpAddr};
 
 use ipnet::IpNet;
 
-use super::{Address, Eid, GeoForm, IpEid, Lcaf, Name, PortRange, decode_geo, encode_geo};
+use super::{Address, Eid, GeoForm, IpEid, Lcaf, Name, Padding, PortRange, decode_geo, encode_geo};
 use crate::geo::Location;
 
 impl IpEid {
@@ -147,6 +147,9 @@ impl Address {
             Self::Lcaf(lcaf) => &mut **lcaf,
             Self::None | Self::Name(_) => return,
         };
+        if let Lcaf::Multicast { padding, .. } = lcaf {
+            *padding = Padding(false);
+        }
         match lcaf {
             Lcaf::Instance {
                 address: Self::None,

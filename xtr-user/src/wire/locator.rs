@@ -1,6 +1,6 @@
 //! Looking inside a locator, however its sender wrapped it, and rewriting the positions in it.
 
-use std::{mem, net::IpAddr};
+use std::{collections::HashSet, mem, net::IpAddr};
 
 use super::{Address, ElpHop, GeoForm, Lcaf, Name, Record, RleEntry};
 use crate::geo::Location;
@@ -81,8 +81,26 @@ impl Address {
         visit(self);
     }
 
-    /// Chooses the encoding of every position, at any depth.
+    /// Whether this is a channel in the spelling of lispers.net.
+    pub fn is_padded(&self) -> bool {
+        matches!(self.lcaf(), Some(Lcaf::Multicast { padding, .. }) if padding.0)
+    }
+
+    /// Spells a channel as lispers.net does.
+    pub fn pad(&mut self) {
+        if let Self::Lcaf(lcaf) = self
+            && let Lcaf::Multicast { padding, .. } = &mut **lcaf
+        {
+            padding.0 = true;
+        }
+    }
+
+    /// Chooses the encoding of every position, at any depth. [`GeoForm::Type5`] is for lispers.net,
+    /// so it pads a channel too.
     pub fn set_geo_form(&mut self, new: GeoForm) {
+        if new == GeoForm::Type5 {
+            self.pad();
+        }
         self.visit_mut(&mut |address| {
             if let Self::Lcaf(lcaf) = address
                 && let Lcaf::Geo { form, .. } = &mut **lcaf
@@ -156,6 +174,19 @@ impl Lcaf {
     }
 }
 
+/// Every entry of an RLE, the first hop of an ELP, or the address itself.
+fn collect_ips(address: &Address, ips: &mut Vec<IpAddr>) {
+    if let Some(entries) = address.rle() {
+        entries
+            .iter()
+            .for_each(|entry| collect_ips(&entry.address, ips));
+    } else if let Some([first, ..]) = address.elp() {
+        collect_ips(&first.address, ips);
+    } else {
+        ips.extend(address.ip());
+    }
+}
+
 impl Record {
     /// Chooses the encoding of the positions in the EID and the locators.
     pub fn set_geo_form(&mut self, form: GeoForm) {
@@ -173,23 +204,53 @@ impl Record {
         });
     }
 
+    /// Makes the record one that a lispers.net ITR can use. It copies only to the first level of an
+    /// RLE, so a path is all at level 0, where the order of entries still tells the way.
+    pub fn fit_type5_requester(&mut self) {
+        self.set_geo_form(GeoForm::Type5);
+        let channel = matches!(self.eid.address.lcaf(), Some(Lcaf::Multicast { .. }));
+        self.flatten_lists((!channel).then_some(0));
+    }
+
+    /// Leaves only IP addresses in each RLE, each once: lispers.net reads nothing else there.
+    pub fn flatten_lists(&mut self, level: Option<u8>) {
+        let mut flatten = |address: &mut Address| {
+            let Address::Lcaf(lcaf) = address else { return };
+            let Lcaf::Rle(entries) = &mut **lcaf else {
+                return;
+            };
+            let mut seen = HashSet::new();
+            for entry in mem::take(entries) {
+                let mut ips = Vec::new();
+                collect_ips(&entry.address, &mut ips);
+                ips.retain(|&ip| seen.insert(ip));
+                entries.extend(ips.into_iter().map(|ip| RleEntry {
+                    level: level.unwrap_or(entry.level),
+                    address: ip.into(),
+                }));
+            }
+        };
+        for locator in &mut self.locators {
+            locator.address.visit_mut(&mut flatten);
+        }
+    }
+
+    /// Puts a name beside each RLE that has none. A lispers.net server dies merging one without.
+    pub fn name_lists(&mut self, name: &Name) {
+        for locator in &mut self.locators {
+            let address = &mut locator.address;
+            if address.rle().is_some() && address.name().is_none() {
+                *address = Lcaf::AfiList(vec![mem::take(address), name.clone().into()]).into();
+            }
+        }
+    }
+
     /// Keeps of each locator only its IP address, for peers that take no LCAF. An RLE becomes a
     /// locator for each entry, and an ELP its first hop.
     pub fn make_plain(&mut self) {
-        fn collect(address: &Address, ips: &mut Vec<IpAddr>) {
-            if let Some(entries) = address.rle() {
-                entries
-                    .iter()
-                    .for_each(|entry| collect(&entry.address, ips));
-            } else if let Some([first, ..]) = address.elp() {
-                collect(&first.address, ips);
-            } else {
-                ips.extend(address.ip());
-            }
-        }
         for mut locator in mem::take(&mut self.locators) {
             let mut ips = Vec::new();
-            collect(&mem::take(&mut locator.address), &mut ips);
+            collect_ips(&mem::take(&mut locator.address), &mut ips);
             for ip in ips {
                 locator.address = ip.into();
                 let known = self.locators.iter().any(|l| l.address == locator.address);

@@ -205,6 +205,7 @@ impl Display for Lcaf {
                 group_len,
                 source,
                 group,
+                ..
             } => {
                 write!(f, "multicast({source}/{source_len},{group}/{group_len}")?;
                 match instance {

@@ -189,8 +189,10 @@ impl MapServer {
         if record.is_negative() {
             record.action = first.action;
         }
-        if positions {
-            record.set_geo_form(self.geo_form(reader));
+        match self.geo_form(reader) {
+            GeoForm::Type5 => record.fit_type5_requester(),
+            form if positions => record.set_geo_form(form),
+            _ => {}
         }
         Some(record)
     }

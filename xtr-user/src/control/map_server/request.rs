@@ -68,8 +68,12 @@ pub struct Question<'a> {
     pub security: Option<(&'a EcmAuth, Otk)>,
 }
 
-/// Some peers take `[0]10.0.0.1` and `10.0.0.1` for different keys.
+/// Some peers take `[0]10.0.0.1` and `10.0.0.1` for different keys, and one that pads a
+/// channel reads no other form.
 fn spell_like(asked: &Eid, records: &mut [Record]) {
+    if asked.address.is_padded() {
+        records.iter_mut().for_each(|it| it.eid.address.pad());
+    }
     if let Some(Lcaf::Instance { id: 0, .. }) = asked.address.lcaf() {
         for record in records {
             record.eid.address = Address::from(Lcaf::Instance {

@@ -13,11 +13,12 @@ use super::{
     journal::RowId,
     key::Key,
     mapping::{Signing, XtrId},
+    merge::Reader,
     millis,
     notify::{Recipient, Subject},
     request::Question,
 };
-use crate::wire::{Address, NegativeAction, Record, Ttl, auth::Authentication, sec::Otk};
+use crate::wire::{Address, GeoForm, NegativeAction, Record, Ttl, auth::Authentication, sec::Otk};
 
 pub const MAX_RLOCS: usize = 4;
 pub const MAX_EXCLUDED: usize = 16;
@@ -345,7 +346,9 @@ impl MapServer {
         };
         // Another server's subscriber may be listening to that server alone.
         let foreign = held.adopted && self.journal.is_shared();
-        if foreign || subject.topic.is_none() && held.acknowledged {
+        // The acknowledgements of lispers.net go astray, and a notice would stop its traffic.
+        let mute = |&rloc| self.geo_form(Reader::At(rloc)) == GeoForm::Type5;
+        if foreign || held.rlocs.iter().any(mute) || subject.topic.is_none() && held.acknowledged {
             return;
         }
         if let (Some(&rloc), Some(signer)) = (held.rlocs.first(), self.signer(id.xtr_id, held)) {

@@ -13,7 +13,7 @@ use crate::{
     config::peer::{Endpoint, MapServer},
     control::schedule::Deadlines,
     wire::{
-        Eid, EncodeError, MAX_COUNT, MapNotify, MapRegister, Message, Record,
+        Eid, EncodeError, GeoForm, MAX_COUNT, MapNotify, MapRegister, Message, Name, Record,
         auth::{self, Authentication, Key},
     },
 };
@@ -156,6 +156,12 @@ impl Server {
         }
         if self.config.geo_form != Default::default() {
             registration.record.set_geo_form(self.config.geo_form);
+        }
+        if self.config.geo_form == GeoForm::Type5 {
+            registration.record.flatten_lists(None);
+            if let (true, Ok(name)) = (registration.merge, Name::new("xtr")) {
+                registration.record.name_lists(&name);
+            }
         }
         // The server echoes what the wire can hold, such as a large radius in whole kilometres.
         if let Ok(Ok(sent)) = (registration.record.encode()).map(|bytes| Record::decode(&bytes)) {

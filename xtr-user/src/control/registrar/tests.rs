@@ -325,3 +325,17 @@ fn a_record_that_cannot_be_sent_does_not_hold_up_the_others() {
             .contains("10.1.0.8/32: 256 locators")
     );
 }
+
+#[test]
+fn a_type_5_server_gets_flat_lists_and_a_name_beside_one_to_merge() {
+    let list = "rle(list(192.0.2.1,geo:1,2)@10)";
+    for (form, merge, sent) in [
+        (GeoForm::Type5, true, "list(rle(192.0.2.1@10),name:xtr)"),
+        (GeoForm::Type5, false, "rle(192.0.2.1@10)"),
+        (GeoForm::Type17, true, list),
+    ] {
+        let mut etr = Etr::new(|servers| servers[0].geo_form = form);
+        let register = etr.set(at(list), merge);
+        assert_eq!(register.records[0].locators[0].address.to_string(), sent);
+    }
+}

@@ -28,6 +28,11 @@ pub(super) fn acknowledge(notify: &MapNotify, key: &Key, server: SocketAddr, out
         .extend(notify.ack(key).ok().map(|ack| (server, ack)));
 }
 
+pub(super) fn acknowledge_unsigned(notify: &MapNotify, server: SocketAddr, out: &mut Output) {
+    let ack = Message::MapNotifyAck(notify.clone()).encode();
+    out.datagrams.extend(ack.ok().map(|ack| (server, ack)));
+}
+
 impl Resolver {
     /// Takes a Map-Reply, or a Map-Notify that belongs to a subscription. `bytes` is the payload
     /// that `message` was decoded from. Anything else, a probe's reply too, gives `None`.
@@ -46,6 +51,7 @@ impl Resolver {
             }
             Message::MapNotify(notify) => {
                 self.on_confirmation(now, from, notify, bytes, &mut out)
+                    || self.on_hint(now, from, notify, &mut out)
                     || self.on_publication(now, from, notify, bytes, &mut out)
             }
             _ => false,
@@ -132,18 +138,19 @@ impl Resolver {
         } else if attempt.nonce == notify.nonce && attempt.otk.is_none() {
             // lispers.net signs nothing here. The nonce makes this as good as a Map-Reply.
             self.counters.subscriptions_unverified += 1;
-            if notify.auth.length == 0 {
-                let ack = Message::MapNotifyAck(notify.clone()).encode();
-                out.datagrams.extend(ack.ok().map(|ack| (from, ack)));
+            let unsigned = (notify.auth.length == 0).then_some(notify.nonce);
+            self.conclude(now, eid, &attempt, unsigned, records, out);
+            if let Some(nonce) = unsigned {
+                acknowledge_unsigned(notify, from, out);
+                self.subscriptions.mark_unsigned(nonce);
             }
-            self.conclude(now, eid, &attempt, None, records, out);
         } else {
             self.counters.dropped_bad_mac += 1;
         }
         true
     }
 
-    /// Ends the lookup if `records` answer it. `confirmed` is the nonce of a verified Map-Notify.
+    /// Ends the lookup if `records` answer it. `confirmed` is the nonce of a Map-Notify that made a subscription.
     fn conclude(
         &mut self,
         now: Instant,

@@ -26,7 +26,7 @@ use super::{
 use crate::{
     config::peer::MapServer,
     wire::{
-        Address, CONTROL_PORT, Ecm, Eid, Ids, MapRequest, Message, Record,
+        Address, CONTROL_PORT, Ecm, Eid, GeoForm, Ids, MapRequest, Message, Record,
         auth::Key,
         sec::{EcmAuth, Otk},
     },
@@ -69,6 +69,8 @@ pub struct Settings {
     pub attempts: usize,
     /// Whether this node is a proxy ITR.
     pub pitr: bool,
+    /// How the resolvers want EIDs spelt.
+    pub geo_form: GeoForm,
 }
 
 impl Settings {
@@ -92,6 +94,7 @@ impl Settings {
                 .and_then(|server| Some((server.lisp_sec_key_id, server.lisp_sec_key.clone()?))),
             attempts: 11,
             pitr: false,
+            geo_form: first.map(|server| server.geo_form).unwrap_or_default(),
         }
     }
 }
@@ -136,6 +139,7 @@ pub struct Counters {
     pub subscriptions_unverified: u64,
     pub subscriptions_cancelled: u64,
     pub publications: u64,
+    pub publications_unverified: u64,
 }
 
 /// What is known of one Map-Resolver.
@@ -434,7 +438,9 @@ impl Resolver {
     fn request(&self, nonce: u64, eid: &Eid, subscribe: bool) -> MapRequest {
         let mut request = MapRequest::new(nonce, eid.clone(), &self.settings.itr_rlocs);
         request.pitr = self.settings.pitr;
-        request.queries[0].subscribe = subscribe;
+        let query = &mut request.queries[0];
+        query.eid.address.set_geo_form(self.settings.geo_form);
+        query.subscribe = subscribe;
         request.ids = subscribe.then_some(self.settings.ids);
         request
     }

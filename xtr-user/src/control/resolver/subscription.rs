@@ -13,7 +13,7 @@ use rand::RngExt;
 
 use super::{
     Attempt, Lookup, MAX_PENDING, MAX_SUBSCRIPTIONS, Outcome, Output, Resolver, SPACING,
-    answer::{acknowledge, canonical, is_refusal},
+    answer::{acknowledge, acknowledge_unsigned, canonical, is_refusal},
 };
 use crate::{
     control::schedule::Deadlines,
@@ -47,6 +47,8 @@ struct Subscription {
     resolver: usize,
     /// `None` until it is confirmed.
     key: Option<Key>,
+    /// Whether the confirmation had no MAC.
+    unsigned: bool,
     first_nonce: u64,
     last_nonce: u64,
     /// Of the records given out last.
@@ -112,6 +114,7 @@ impl Subscriptions {
             scope,
             resolver: attempt.resolver,
             key: confirmed.and(attempt.subscription_key.clone()),
+            unsigned: false,
             first_nonce: confirmed.map_or(0, |nonce| nonce.min(attempt.nonce)),
             last_nonce: confirmed.unwrap_or(0),
             digest: self.by_asked.get(asked).map_or(0, |old| old.digest),
@@ -123,6 +126,17 @@ impl Subscriptions {
             new.given.extend(old.given);
         }
         self.add(asked, new, renew_at);
+    }
+
+    fn made_with(&self, nonce: u64) -> Option<Eid> {
+        let (first, asked) = self.by_nonce.range((nonce, LEAST)..).next()?;
+        (*first == nonce).then(|| asked.clone())
+    }
+
+    pub fn mark_unsigned(&mut self, nonce: u64) {
+        if let Some(asked) = self.made_with(nonce) {
+            (self.by_asked.entry(asked)).and_modify(|known| known.unsigned = true);
+        }
     }
 
     fn add(&mut self, asked: &Eid, new: Subscription, renew_at: Instant) {
@@ -152,6 +166,7 @@ impl Subscriptions {
                 scope: eid.clone(),
                 resolver,
                 key: None,
+                unsigned: false,
                 first_nonce: 0,
                 last_nonce: 0,
                 digest: 0,
@@ -321,6 +336,27 @@ impl Resolver {
             }
         }
         self.subscriptions.not_before = Some(now + RENEWAL_GAP);
+    }
+
+    /// lispers.net publishes with no MAC, under the request's nonce. Such records are not believed,
+    /// but the subscription is renewed at once, which brings the change and voids that nonce.
+    pub(super) fn on_hint(
+        &mut self,
+        now: Instant,
+        from: SocketAddr,
+        notify: &MapNotify,
+        out: &mut Output,
+    ) -> bool {
+        let all = &mut self.subscriptions;
+        let unsigned = |asked: &Eid| all.by_asked.get(asked).is_some_and(|known| known.unsigned);
+        let asked = all.made_with(notify.nonce);
+        let Some(asked) = asked.filter(|asked| notify.auth.length == 0 && unsigned(asked)) else {
+            return false;
+        };
+        self.counters.publications_unverified += 1;
+        acknowledge_unsigned(notify, from, out);
+        all.renewals.set(asked, now);
+        true
     }
 
     pub(super) fn on_publication(

@@ -277,7 +277,7 @@ fn a_plain_reply_or_an_unsigned_confirmation_resolves_at_once() {
     let answers: [fn(MapNotify) -> Message; 2] = [Message::MapNotify, |it| {
         Message::MapReply(MapReply::new(it.nonce, it.records))
     }];
-    for answer in answers {
+    for (answer, subscribed) in answers.into_iter().zip([true, false]) {
         let mut itr = Itr::new(|_| {});
         let nonce = sent(&itr.resolve(HOST)).2.nonce;
         let unsigned = |nonce| {
@@ -292,7 +292,7 @@ fn a_plain_reply_or_an_unsigned_confirmation_resolves_at_once() {
         assert_eq!(itr.receive(&unsigned(nonce + 1)).unwrap().outcomes, []);
         assert_eq!(
             itr.receive(&unsigned(nonce)).unwrap().outcomes,
-            resolved(records.clone(), false)
+            resolved(records.clone(), subscribed)
         );
         assert_eq!(
             itr.receive(&unsigned(nonce + 1))
@@ -466,4 +466,48 @@ fn with_lisp_sec_only_protected_answers_count() {
             ..
         }]
     ));
+}
+
+#[test]
+fn channels_and_positions_are_asked_for_in_the_form_of_the_server() {
+    for (form, padded, position) in [
+        (GeoForm::Type17, false, "geo:50,4"),
+        (GeoForm::Type5, true, "geo5:50,4"),
+    ] {
+        let mut itr = Itr::new(|settings| settings.geo_form = form);
+        let mut asked = |text| sent(&itr.resolve(text)).2.queries.remove(0).eid;
+        let channel = asked("multicast(10.1.0.7/32,232.1.1.1/32)");
+        assert_eq!(channel.address.is_padded(), padded);
+        assert_eq!(asked("geo:50,4"), eid(position));
+    }
+}
+
+#[test]
+fn an_unsigned_publication_only_makes_an_unsigned_subscription_ask_again() {
+    let unsigned = |nonce, rloc| {
+        let notify = MapNotify {
+            nonce,
+            records: mapping(rloc),
+            ..MapNotify::default()
+        };
+        Message::MapNotify(notify).encode().unwrap()
+    };
+    let mut itr = Itr::new(|_| {});
+    let first = sent(&itr.resolve(HOST)).2.nonce;
+    let confirmed = itr.receive(&unsigned(first, "192.0.2.2")).unwrap();
+    assert_eq!(confirmed.outcomes, resolved(mapping("192.0.2.2"), true));
+
+    let hinted = itr.receive(&unsigned(first, "192.0.2.66")).unwrap();
+    assert_eq!((hinted.outcomes.len(), hinted.datagrams.len()), (0, 1));
+    assert_eq!(itr.resolver.next_deadline(), Some(itr.now));
+    let second = sent(&itr.tick()).2.nonce;
+    let renewed = itr.receive(&unsigned(second, "192.0.2.3")).unwrap();
+    let records = mapping("192.0.2.3");
+    assert_eq!(renewed.outcomes, [Outcome::Published { records }]);
+    assert_eq!(itr.receive(&unsigned(first, "192.0.2.66")), None);
+
+    let (mut signed, nonce) = Itr::subscribed();
+    let ignored = signed.receive(&unsigned(nonce, "192.0.2.66"));
+    assert_eq!(ignored, Some(Output::default()));
+    assert!(signed.resolver.next_deadline() > Some(signed.now + SPACING));
 }

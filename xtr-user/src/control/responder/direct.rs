@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use crate::{
     control::output::Datagram,
-    wire::{CONTROL_PORT, Eid, EncodeError, MapReply, MapRequest, Message},
+    wire::{CONTROL_PORT, Eid, EncodeError, IpEid, MapReply, MapRequest, Message},
 };
 
 fn to_locator(rloc: IpAddr, request: MapRequest) -> Result<Datagram, EncodeError> {
@@ -40,20 +40,22 @@ pub fn probe_reply(message: &Message) -> Option<&MapReply> {
 }
 
 /// Tells the ITR at `rloc` that the mapping of `changed` is no longer what it holds (RFC 9301
-/// §6.1). The RFC has that EID in the query, and deployed peers in the source EID, so it is in both.
-pub fn smr(
+/// §6.1). The source EID names it, but has no mask, so one SMR has it in the query too. Open Overlay
+/// Router obeys only if the query is an EID of its own, so `theirs` gets a second.
+pub fn smrs(
     rloc: IpAddr,
     nonce: u64,
-    changed: &Eid,
+    changed: IpEid,
+    theirs: Option<IpEid>,
     itr_rlocs: &[IpAddr],
-) -> Result<Datagram, EncodeError> {
-    let request = MapRequest::new(nonce, changed.clone(), itr_rlocs);
-    to_locator(
-        rloc,
-        MapRequest {
-            smr: true,
-            source_eid: changed.address.clone(),
-            ..request
-        },
-    )
+) -> Vec<Datagram> {
+    let smr = |query: IpEid| MapRequest {
+        smr: true,
+        source_eid: Eid::from(changed).address,
+        ..MapRequest::new(nonce, query.into(), itr_rlocs)
+    };
+    let queries = std::iter::once(changed).chain(theirs);
+    queries
+        .filter_map(|query| to_locator(rloc, smr(query)).ok())
+        .collect()
 }

@@ -15,13 +15,13 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use self::database::Database;
-pub use self::direct::{probe, probe_reply, smr};
+pub use self::direct::{probe, probe_reply, smrs};
 use super::schedule::Buckets;
 use crate::{
     config::peer::MapServer,
     geo,
     wire::{
-        Address, Eid, GeoForm, MAX_COUNT, MapReply, MapRequest, Message, NegativeAction, Record,
+        Address, Eid, Locator, MAX_COUNT, MapReply, MapRequest, Message, NegativeAction, Record,
         Ttl,
         auth::Key,
         sec::{EcmAuth, Grant},
@@ -33,6 +33,7 @@ pub type Output = super::output::Output<Outcome>;
 const BUCKETS: usize = 4096;
 /// For a refusal, since the policy may change (RFC 9301 §8.3).
 const REFUSAL_TTL: Ttl = Ttl(1);
+const PROBED_TTL: Ttl = Ttl(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -108,6 +109,17 @@ pub struct Responder {
 
 fn listed(prefixes: &[IpNet], address: IpAddr) -> bool {
     prefixes.iter().any(|prefix| prefix.contains(&address))
+}
+
+/// For a probe of an EID that another has registered. Peers take a reply with no record for none.
+fn probed(eid: &Eid, rloc: IpAddr) -> Option<Record> {
+    let locator = Locator {
+        local: true,
+        probed: true,
+        ..Locator::new(rloc)
+    };
+    eid.ip()
+        .map(|_| Record::new(eid.clone(), PROBED_TTL, vec![locator]))
 }
 
 impl Responder {
@@ -199,6 +211,8 @@ impl Responder {
             let source = Eid::from(request.source_eid.clone()).canonical();
             // The field has no mask, so the same address in a query says it better.
             if !eids.iter().any(|eid| eid.address == source.address) {
+                // The query then only says which of our EIDs the sender knows.
+                eids.retain(|eid| self.database.lookup(eid).is_empty());
                 eids.insert(0, source);
             }
         }
@@ -248,6 +262,9 @@ impl Responder {
             }
         }
         records.dedup();
+        if records.is_empty() {
+            records.extend(request.queries.first().and_then(|it| probed(&it.eid, to)));
+        }
         let reply = MapReply {
             probe: request.probe,
             echo_nonce: self.settings.echo_nonce,
@@ -298,7 +315,7 @@ impl Responder {
         if listed(&settings.plain_locators, requester) {
             record.make_plain();
         } else if listed(&settings.type5_geo, requester) {
-            record.set_geo_form(GeoForm::Type5);
+            record.fit_type5_requester();
         }
         if had_locators && record.is_negative() {
             *record = Record::negative(

@@ -110,6 +110,16 @@ fn a_probe_marks_its_locator_and_is_answered_for_any_eid() {
             ..MapReply::new(9, vec![])
         }
     );
+    let others = reply(&deliver(&mut etr, &probe("10.200.0.7")))
+        .records
+        .remove(0);
+    assert_eq!(
+        (&others.eid, others.authoritative),
+        (&eid("10.200.0.7"), false)
+    );
+    assert!(
+        matches!(&others.locators[..], [it] if it.probed && it.address.ip() == Some(ETR.into()))
+    );
     let Message::MapRequest(request) = probe("10.1.0.0/24") else {
         panic!()
     };
@@ -121,7 +131,8 @@ fn a_probe_marks_its_locator_and_is_answered_for_any_eid() {
 
 #[test]
 fn an_smr_is_handed_on_and_not_answered() {
-    let (_, bytes) = smr(ETR.into(), 9, &eid("[7]10.1.0.0/24"), &[ITR.into()]).unwrap();
+    let changed = eid("[7]10.1.0.0/24").ip().unwrap();
+    let (_, bytes) = smrs(ETR.into(), 9, changed, None, &[ITR.into()]).remove(0);
     let output = deliver(
         &mut responder(&[], |_| {}),
         &Message::decode(&bytes).unwrap(),
@@ -136,6 +147,26 @@ fn an_smr_is_handed_on_and_not_answered() {
             }]
         }
     );
+}
+
+#[test]
+fn a_second_smr_asks_for_an_eid_of_its_receiver() {
+    let (changed, theirs) = (eid("10.1.0.0/24").ip().unwrap(), eid("10.2.0.0/24").ip());
+    let sent = smrs(ETR.into(), 9, changed, theirs, &[ITR.into()]);
+    let second = Message::decode(&sent[1].1).unwrap();
+    let Message::MapRequest(request) = &second else {
+        panic!("{second:?}")
+    };
+    assert!(request.smr);
+    assert_eq!(request.source_eid, eid("10.1.0.0").address);
+    assert_eq!(request.queries[0].eid, eid("10.2.0.0/24"));
+
+    let mut etr = responder(&[record("10.2.0.0/24", &["192.0.2.2"])], |_| {});
+    let expected = Outcome::Smr {
+        from: ITR.into(),
+        eids: vec![eid("10.1.0.0")],
+    };
+    assert_eq!(deliver(&mut etr, &second).outcomes, [expected]);
 }
 
 #[test]

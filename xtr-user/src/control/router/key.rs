@@ -29,6 +29,7 @@ pub fn channel_eid(source: Option<IpAddr>, group: Host) -> Eid {
         group_len: bits,
         source: source.unwrap_or(any).into(),
         group: group.address.into(),
+        padding: Default::default(),
     };
     Eid::from(Address::from(channel)).canonical()
 }

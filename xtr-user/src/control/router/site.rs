@@ -1,6 +1,6 @@
 //! The mappings that this router offers: its site's prefixes, and an RSU's place on the path.
 
-use std::{net::IpAddr, time::Duration};
+use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use super::{
     Router, Timer,
@@ -275,17 +275,26 @@ impl Router {
             .copied()
             .filter(|&rloc| self.speaks_to(rloc) && !self.is_own(rloc))
             .collect();
+        let kind = |eid: IpEid| (eid.instance, eid.prefix.addr().is_ipv4());
+        let mut behind = HashMap::new();
+        for (eid, entry) in (self.cache.iter()).filter_map(|(key, entry)| Some((key.ip()?, entry)))
+        {
+            let rlocs = entry.record.locators.iter();
+            behind.extend(rlocs.filter_map(|it| Some(((it.address.ip()?, kind(eid)), eid))));
+        }
         for rloc in peers.into_iter().take(self.xtr.limits.locators as usize) {
             for site in self.xtr.clone().eids.iter().take(MAX_SMR_PREFIXES) {
-                self.send_smr(rloc, site.prefix);
+                let theirs = behind.get(&(rloc, kind(site.prefix))).copied();
+                self.send_smr(rloc, site.prefix, theirs);
             }
         }
     }
 
-    pub(super) fn send_smr(&mut self, rloc: IpAddr, changed: IpEid) {
+    /// `theirs` is an EID behind `rloc`, in the instance and family of `changed`.
+    pub(super) fn send_smr(&mut self, rloc: IpAddr, changed: IpEid, theirs: Option<IpEid>) {
         self.counters.router.smrs_sent += 1;
         let nonce = self.nonce();
-        self.out
-            .datagrams(responder::smr(rloc, nonce, &changed.into(), &self.links.rlocs).ok());
+        let smrs = responder::smrs(rloc, nonce, changed, theirs, &self.links.rlocs);
+        self.out.datagrams(smrs);
     }
 }

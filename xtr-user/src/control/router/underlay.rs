@@ -135,7 +135,9 @@ impl Router {
                 .map(|site| site.prefix)
                 .filter(|eid| eid.instance == source.instance)
                 .collect();
-            sites.into_iter().for_each(|eid| self.send_smr(rloc, eid));
+            sites
+                .into_iter()
+                .for_each(|eid| self.send_smr(rloc, eid, None));
         }
     }
 }

@@ -93,6 +93,11 @@ fn check_mask(address: &Address, len: u8) -> Decoded<()> {
     }
 }
 
+/// Padding moves a multicast LCAF's masks to where its source's AFI was, so they must not read as one.
+fn can_pad(source_len: u8, group_len: u8) -> bool {
+    !afi::ADDRESSES.contains(&u16::from_be_bytes([source_len, group_len]))
+}
+
 fn divides(fields: u8, key: &[u8]) -> bool {
     (1..=16).contains(&fields) && key.len().is_multiple_of(fields.into())
 }

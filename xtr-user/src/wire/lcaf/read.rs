@@ -1,8 +1,8 @@
 //! Decoding addresses, the malformed ones of deployed peers included.
 
-use super::{LOW_24, UNEVEN_KEY, afi, check_mask, divides, kind};
+use super::{LOW_24, UNEVEN_KEY, afi, can_pad, check_mask, divides, kind};
 use crate::wire::{
-    Address, ElpHop, GeoForm, Lcaf, Mac, Name, PortRange, RleEntry,
+    Address, ElpHop, GeoForm, Lcaf, Mac, Name, Padding, PortRange, RleEntry,
     bytes::{DecodeError, Decoded, MAX_DEPTH, Reader, flag},
     position::{self, GEO_BODY},
 };
@@ -25,15 +25,31 @@ pub(super) fn read_address(r: &mut Reader, depth: usize) -> Decoded<Address> {
         afi::LCAF if depth == MAX_DEPTH => return Err(DecodeError::TooDeep),
         afi::LCAF => {
             let [_, flags, kind, reserved] = r.array("LCAF header")?;
-            read_lcaf(read_body(r, kind)?, [flags, kind, reserved], depth + 1)?.into()
+            let padded = kind == kind::MULTICAST && is_padded(r.0);
+            let mut lcaf = read_lcaf(
+                read_body(r, kind, padded)?,
+                [flags, kind, reserved],
+                depth + 1,
+            )?;
+            if let Lcaf::Multicast { padding, .. } = &mut lcaf {
+                *padding = Padding(padded);
+            }
+            lcaf.into()
         }
         other => return Err(DecodeError::UnknownAfi(other)),
     })
 }
 
+/// Whether a multicast LCAF, from its length on, starts with two bytes of padding. They put the
+/// masks where an AFI should be.
+fn is_padded(lcaf: &[u8]) -> bool {
+    matches!(*lcaf, [0, len, 0, 0, _, _, _, _, 0, 0, source_len, group_len, 0, family, ..]
+        if matches!((len, family), (20, 1) | (44, 2)) && can_pad(source_len, group_len))
+}
+
 /// The body of an LCAF, with the three faults of lispers.net mended. None of them could be a
 /// correct encoding.
-fn read_body<'a>(r: &mut Reader<'a>, kind: u8) -> Decoded<Reader<'a>> {
+fn read_body<'a>(r: &mut Reader<'a>, kind: u8, padded: bool) -> Decoded<Reader<'a>> {
     let mut len = usize::from(r.u16("LCAF header")?);
     match (kind, r.0) {
         // The length is 2 too large.
@@ -45,13 +61,7 @@ fn read_body<'a>(r: &mut Reader<'a>, kind: u8) -> Decoded<Reader<'a>> {
         }
         // Around a position, the length is that of its printed form.
         (kind::INSTANCE, [_, _, _, _, 0x40, 0x03, _, _, kind::OLD_GEO, _, 0, 22, ..]) => len = 34,
-        // Two bytes of padding come first, which puts the masks where an AFI should be.
-        (kind::MULTICAST, [0, 0, _, _, _, _, 0, 0, source_len, group_len, 0, family, ..])
-            if matches!((len, family), (20, 1) | (44, 2))
-                && !afi::ADDRESSES.contains(&u16::from_be_bytes([*source_len, *group_len])) =>
-        {
-            r.u16("LCAF body")?;
-        }
+        (kind::MULTICAST, _) if padded => _ = r.u16("LCAF body")?,
         _ => {}
     }
     r.take(len, "LCAF body").map(Reader)
@@ -130,6 +140,7 @@ fn read_lcaf(mut body: Reader, [flags, kind, reserved]: [u8; 3], depth: usize) -
                 group_len,
                 source: prefix(r, source_len)?,
                 group: prefix(r, group_len)?,
+                padding: Padding::default(),
             }
         }
         kind::ELP => Lcaf::Elp(r.until_end(|r| {

@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::{LOW_24, UNEVEN_KEY, afi, divides, kind};
+use super::{LOW_24, UNEVEN_KEY, afi, can_pad, divides, kind};
 use crate::wire::{
-    Address, GeoForm, Lcaf,
+    Address, GeoForm, Lcaf, Padding,
     bytes::{EncodeError, Encoded, MAX_COUNT, MAX_DEPTH, count, flag, length},
     position,
 };
@@ -31,9 +31,25 @@ pub(super) fn write_address(address: &Address, out: &mut Vec<u8>, depth: usize) 
             write_lcaf(lcaf, out, depth + 1)?;
             let len = length(out.len() - start)?;
             out[start - 2..start].copy_from_slice(&len);
+            if takes_padding(lcaf) {
+                // The length does not count it.
+                out.splice(start..start, [0, 0]);
+            }
         }
     }
     Ok(())
+}
+
+/// Only where a reader can tell it from the standard form.
+fn takes_padding(lcaf: &Lcaf) -> bool {
+    matches!(lcaf, Lcaf::Multicast {
+        padding: Padding(true),
+        source: Address::Ip(source),
+        group: Address::Ip(group),
+        source_len,
+        group_len,
+        ..
+    } if source.is_ipv4() == group.is_ipv4() && can_pad(*source_len, *group_len))
 }
 
 /// Flags, type and the second reserved byte.
@@ -51,7 +67,13 @@ fn header(lcaf: &Lcaf) -> Result<[u8; 3], EncodeError> {
             reserved,
             ..
         } => return Ok([*flags, *kind, *reserved]),
-        Lcaf::Instance { mask_len, .. } => return Ok([0, kind::INSTANCE, *mask_len]),
+        Lcaf::Instance {
+            mask_len,
+            address: Address::None,
+            ..
+        } => return Ok([0, kind::INSTANCE, *mask_len]),
+        // It means nothing beside an address, but Open Overlay Router knows its own EIDs only with 32.
+        Lcaf::Instance { .. } => return Ok([0, kind::INSTANCE, 32]),
         Lcaf::Json { binary, .. } => return Ok([0, kind::JSON, u8::from(*binary)]),
         Lcaf::Null => kind::NULL,
         Lcaf::AfiList(_) => kind::AFI_LIST,
@@ -157,6 +179,7 @@ fn write_lcaf(lcaf: &Lcaf, out: &mut Vec<u8>, depth: usize) -> Encoded {
             group_len,
             source,
             group,
+            ..
         } => {
             out.extend(instance.to_be_bytes());
             out.extend([0, 0, *source_len, *group_len]);

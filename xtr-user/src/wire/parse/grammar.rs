@@ -375,6 +375,7 @@ impl<'a> Parser<'a> {
                     group_len: group.mask_len,
                     source: source.address,
                     group: group.address,
+                    padding: Default::default(),
                 }
             }
             "key" | "revoked-key" => Lcaf::SecurityKey {

@@ -9,7 +9,7 @@ const FIGURES: &[(&str, &str)] = &[
         "list(192.0.2.1,mac:02:00:00:00:00:01,name:a)",
         "01 00 0012 0001c0000201 0006020000000001 00116100",
     ),
-    ("[7]192.0.2.1", "02 00 000a 00000007 0001c0000201"),
+    ("[7]192.0.2.1", "02 20 000a 00000007 0001c0000201"),
     ("[256/24]none", "02 18 0006 00000100 0000"),
     ("as(64496,192.0.2.1)", "03 00 000a 0000fbf0 0001c0000201"),
     (
@@ -320,4 +320,20 @@ fn positions_can_be_removed_from_any_depth_and_locators_made_plain() {
         plain,
         record("10.0.0.7", &["192.0.2.1", "192.0.2.2", "192.0.2.3"])
     );
+}
+
+#[test]
+fn a_channel_keeps_its_padding_until_it_is_a_key() {
+    let body = "00000007 0000 0820 00010a000000 0001e8010101";
+    let standard = unhex(&format!("08 4003 0000 09 00 0014 {body}"));
+    let padded = unhex(&format!("08 4003 0000 09 00 0014 0000 {body}"));
+    let read = Eid::decode(&padded).unwrap();
+    assert_eq!(read, Eid::decode(&standard).unwrap());
+    assert_eq!(read.encode().unwrap(), padded);
+    assert_eq!(read.canonical().encode().unwrap(), standard);
+
+    let mut ambiguous = address("multicast(0.0.0.0/0,128.0.0.0/1)");
+    let before = ambiguous.encode().unwrap();
+    ambiguous.pad();
+    assert_eq!(ambiguous.encode().unwrap(), before);
 }

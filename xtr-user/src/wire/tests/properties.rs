@@ -128,6 +128,7 @@ fn addresses() -> impl Strategy<Value = Address> {
                         group_len: other_len,
                         source: address,
                         group: second,
+                        padding: Default::default(),
                     },
                     10 => Lcaf::Elp(
                         some.into_iter()

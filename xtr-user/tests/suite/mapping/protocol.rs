@@ -217,7 +217,7 @@ fn listed_requesters_get_plain_locators_or_type_5() -> Result<()> {
     for (source, answer) in [
         ("127.0.0.1", "rle(list(192.0.2.1,geo:50,4)@0)"),
         ("127.0.0.2", "192.0.2.1"),
-        ("127.0.1.1", "rle(list(192.0.2.1,geo5:50,4)@0)"),
+        ("127.0.1.1", "rle(192.0.2.1@0)"),
     ] {
         assert_eq!(tools.lig(&format!("{HOST} --source {source}"))?, answer);
     }

@@ -263,8 +263,48 @@ fn listed_requesters_get_what_they_can_read() {
     assert_eq!(rig.ask_as(51, "10.3.0.1"), "10.3.0.1/32 natively-forward 1");
     assert_eq!(
         rig.ask_as(52, HOST),
-        "10.2.0.7/32 rle(list(192.0.2.1,geo5:50,4)@0,192.0.2.2@10)"
+        "10.2.0.7/32 rle(192.0.2.1@0,192.0.2.2@0)"
     );
+    let channel = "multicast(10.1.0.7/32,232.1.1.1/32)";
+    for (key, registered, answer) in [
+        (
+            "10.4.0.1/32",
+            "list(192.0.2.1,geo:50,4)",
+            "list(192.0.2.1,geo5:50,4)",
+        ),
+        (
+            "10.5.0.1/32",
+            "rle(192.0.2.1,(192.0.2.2,192.0.2.3),192.0.2.1)",
+            "rle(192.0.2.1@0,192.0.2.2@0,192.0.2.3@0)",
+        ),
+        (channel, "rle(192.0.2.1@128)", "rle(192.0.2.1@128)"),
+    ] {
+        rig.register(1, key, &[registered]);
+        assert_eq!(rig.ask_as(52, key), format!("{key} {answer}"));
+    }
     assert_eq!(rig.ask_as(52, "geo5:1,2"), "geo5:1,2 drop 1");
     assert!(rig.ask(HOST).contains("geo:50,4"));
+}
+
+#[test]
+fn a_channel_is_answered_as_it_was_spelt() {
+    let channel = "multicast(10.1.0.7/32,232.1.1.1/32)";
+    let mut rig = Rig::new();
+    for registered in [false, true] {
+        if registered {
+            rig.merge(1, channel, "rle(192.0.2.1@128)");
+        }
+        for padded in [false, true] {
+            let mut asked = eid(channel);
+            if padded {
+                asked.address.pad();
+            }
+            let sent = rig.request(ITR, MapRequest::new(7, asked, &[ip(ITR)]));
+            let Message::MapReply(reply) = &sent[0].message else {
+                panic!("{sent:?}")
+            };
+            assert_eq!(reply.records[0].is_negative(), !registered);
+            assert_eq!(reply.records[0].eid.address.is_padded(), padded);
+        }
+    }
 }

@@ -210,3 +210,19 @@ fn a_subscription_outlives_a_crash_of_the_server() {
     rig.crash();
     assert!(itr.follows(&mut rig, HOST, 3));
 }
+
+#[test]
+fn a_silent_subscriber_is_kept_only_if_it_takes_type_5() {
+    let mut rig = Rig::with("type5-geo-for = ['192.0.2.52']", "");
+    rig.register(1, HOST, &["192.0.2.1"]);
+    for router in [51, 52] {
+        let request = rig.subscription(router, HOST);
+        rig.request(router, request);
+    }
+    let repeats = rig.pass(90);
+    let cancelled =
+        |router| (notifies(router, &repeats).iter()).any(|it| it.records[0].is_negative());
+    assert_eq!([51, 52].map(cancelled), [true, false]);
+    let sent = rig.register(1, HOST, &["192.0.2.3"]);
+    assert_eq!([51, 52].map(|router| notifies(router, &sent).len()), [0, 1]);
+}

@@ -274,7 +274,8 @@ impl Router {
             if let Some(itr) =
                 itr.filter(|&itr| unicast && self.rates.smrs_per_peer.take(now, (itr, host)))
             {
-                self.send_smr(itr, subject.into());
+                let theirs = IpEid::host(subject.instance, source);
+                self.send_smr(itr, subject.into(), Some(theirs));
             }
             return self.counters.dropped.station_absent += 1;
         }
