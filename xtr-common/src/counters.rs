@@ -104,8 +104,9 @@ outcomes! {
 }
 
 impl Counters {
+    /// The index is an [`Outcome`].
     #[inline(always)]
-    pub fn of(&mut self, outcome: Outcome) -> Option<&mut u64> {
-        bytemuck::must_cast_mut::<Self, [u64; Outcome::ALL.len()]>(self).get_mut(outcome as usize)
+    pub fn at(&mut self, index: usize) -> Option<&mut u64> {
+        bytemuck::must_cast_mut::<Self, [u64; Outcome::ALL.len()]>(self).get_mut(index)
     }
 }

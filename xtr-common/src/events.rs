@@ -38,6 +38,7 @@ pub mod event {
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Origin {
+    pub rloc: Ipv6,
     pub instance: u32,
     /// Of the IP packet in its frame.
     pub offset: u32,
@@ -47,7 +48,6 @@ pub struct Origin {
     pub port: u8,
     pub outer_ttl: u8,
     pub outer_tos: u8,
-    pub rloc: Ipv6,
 }
 
 impl Origin {

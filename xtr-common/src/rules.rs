@@ -15,10 +15,12 @@ pub const fn fold([a, b, c, d]: [u32; 4]) -> u32 {
 /// Keeps a flow on one locator and one source port (RFC 9300 §12).
 #[inline(always)]
 pub const fn flow_hash(source: u32, destination: u32, protocol: u8, ports: u32) -> u32 {
-    mix(
-        mix(mix(mix(protocol as u32, source), destination), ports),
-        0,
-    )
+    // The first two products do not wait for each other.
+    let addresses =
+        ((source as u64) << 32 | destination as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let sum =
+        addresses ^ ((ports as u64) << 8 | protocol as u64).wrapping_mul(0xc2b2_ae3d_27d4_eb4f);
+    ((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
 /// TCP, UDP and SCTP begin with two ports.

@@ -114,17 +114,29 @@ pub mod local {
     pub const RELAY_AND_PROXY: u16 = 8;
 }
 
-/// EIDs that travel together. A move is one store to `set`.
+/// EIDs that travel together. A move is one store to `route`.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Group {
-    pub set: u32,
+    pub route: Route,
     /// While set, the next packet clears it and raises [`crate::event::ACTIVE`].
     pub watched: u32,
     /// Folds of the last two outer sources reported, and when.
     pub seen: u32,
     pub seen_before: u32,
+    pub reserved: u32,
     pub seen_ns: u64,
+}
+
+/// It is read and written whole.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Route {
+    pub set: u32,
+    /// If the set is just one hop, that hop, which spares a packet the set. Otherwise 0.
+    pub hop: u16,
+    /// The set's.
+    pub version: u16,
 }
 
 /// Where a group's packets go.
@@ -143,7 +155,9 @@ pub struct Set {
     /// Of the mapping; 0 is unversioned.
     pub version: u16,
     /// Non-zero if the outer source of the group's own packets is evidence of position.
-    pub tracked: u32,
+    pub tracked: u16,
+    /// Non-zero if every hop leaves by the first port.
+    pub one_port: u16,
     /// For replication, those of one port stand together.
     pub hops: [u16; MAX_COPIES],
     pub ports: [u8; MAX_COPIES],

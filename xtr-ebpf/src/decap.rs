@@ -88,7 +88,7 @@ fn inner<F: Family>(at: &Arrival, origin: &mut Origin, header: [u32; 2]) -> Outc
         && let Some(entry) = F::remote(origin.instance, packet.source)
         && entry.kind == remote::GROUP
         && let Some(group) = maps::group(entry.target)
-        && let Some(set) = maps::set(group.set)
+        && let Some(set) = maps::set(maps::route(group).set)
     {
         // RFC 9302 §7.2.
         if versioned && is_newer(set.version, (header[0] >> 12) as u16 & 0xfff) {

@@ -69,10 +69,7 @@ pub fn forward<F: Family>(at: &Arrival, packet: &mut Packet<F>, origin: &Origin)
     if group.watched != 0 {
         active(group, entry.target);
     }
-    let index = maps::once(&group.set);
-    let Some(set) = maps::set(index) else {
-        return Outcome::BrokenEntry;
-    };
+    let route = maps::route(group);
     if packet.ttl <= 1 {
         return report::ask(ctx, origin, source, Outcome::TtlExpired);
     }
@@ -83,29 +80,43 @@ pub fn forward<F: Family>(at: &Arrival, packet: &mut Packet<F>, origin: &Origin)
         ttl: packet.ttl - 1,
         tos: packet.tos,
     };
-    let hop = match set.mode {
-        mode::BALANCE => maps::hop(choose(set, outer.hash)),
-        mode::REPLICATE if set.count == 1 => maps::hop(set.hops[0].into()),
-        mode::REPLICATE if frame::is_linear(ctx, offset + packet.len) => None,
-        mode::REPLICATE | mode::SLOW => return report::slow(ctx, origin, Outcome::CannotClone),
-        _ => return Outcome::BrokenEntry,
-    };
-    if hop.as_ref().is_some_and(|hop| hop.overhead == 0) {
+    let mut hop = u32::from(route.hop);
+    if hop == 0 {
+        let Some(set) = maps::set(route.set) else {
+            return Outcome::BrokenEntry;
+        };
+        match set.mode {
+            mode::BALANCE => hop = weigh(set, (outer.hash >> 16) as u16),
+            mode::REPLICATE if frame::is_linear(ctx, offset + packet.len) => {}
+            mode::REPLICATE | mode::SLOW => return report::slow(ctx, origin, Outcome::CannotClone),
+            _ => return Outcome::BrokenEntry,
+        }
+        if packet.len > usize::from(set.mtu) {
+            return report::slow(ctx, origin, Outcome::TooBig);
+        }
+        if set.mode == mode::REPLICATE {
+            if set.remainder != 0 {
+                report::remainder(ctx, origin, route.set);
+            }
+            if set.count > 1 {
+                return match F::rewrite(ctx, offset, outer.ttl, outer.tos) {
+                    Some(()) => replicate::start(ctx, offset, route.set, set, &outer),
+                    None => Outcome::Malformed,
+                };
+            }
+            hop = set.hops[0].into();
+        }
+    }
+    let Some(hop) = maps::hop(hop).filter(|hop| hop.overhead != 0) else {
         return report::slow(ctx, origin, Outcome::NoNextHop);
-    }
-    if packet.len > usize::from(set.mtu) {
+    };
+    if packet.len > usize::from(hop.mtu) {
         return report::slow(ctx, origin, Outcome::TooBig);
-    }
-    if set.remainder != 0 {
-        report::remainder(ctx, origin, index);
     }
     if F::rewrite(ctx, offset, outer.ttl, outer.tos).is_none() {
         return Outcome::Malformed;
     }
-    let Some(hop) = hop else {
-        return replicate::start(ctx, offset, index, set, &outer);
-    };
-    if wrap(ctx, offset, at.settings, set, hop, &outer).is_none() {
+    if wrap(ctx, offset, at.settings, route.version, hop, &outer).is_none() {
         return Outcome::NoHeadroom;
     }
     maps::redirect(
@@ -126,15 +137,6 @@ fn within_site<F: Family>(at: &Arrival, packet: &Packet<F>, origin: &Origin) -> 
             deliver::to_site(at, packet, origin, entry, Outcome::Switched)
         }
         _ => Outcome::Local,
-    }
-}
-
-#[inline(always)]
-fn choose(set: &Set, hash: u32) -> u32 {
-    if set.count == 1 {
-        set.hops[0].into()
-    } else {
-        weigh(set, (hash >> 16) as u16)
     }
 }
 
@@ -200,7 +202,7 @@ pub fn wrap(
     ctx: &XdpContext,
     offset: usize,
     settings: &Settings,
-    set: &Set,
+    version: u16,
     hop: &Hop,
     outer: &Outer,
 ) -> Option<()> {
@@ -208,7 +210,7 @@ pub fn wrap(
         outer.instance,
         maps::once(&hop.nonce),
         settings.version,
-        set.version,
+        version,
         settings.status_bits,
     );
     let udp_len = outer.len.wrapping_add(16).to_be();

@@ -65,17 +65,11 @@ fn xtr_ingress(ctx: XdpContext) -> u32 {
 #[xdp(frags, map = "devmap")]
 #[inline(always)]
 fn xtr_egress(ctx: XdpContext) -> u32 {
-    match replicate::finish(&ctx) {
-        None => xdp_action::XDP_PASS,
-        Some(Outcome::Copy) => {
-            maps::count(Outcome::Copy);
-            xdp_action::XDP_PASS
-        }
-        Some(_) => {
-            maps::count(Outcome::CopyFailed);
-            xdp_action::XDP_DROP
-        }
+    if replicate::finish(&ctx) {
+        return xdp_action::XDP_PASS;
     }
+    maps::count(Outcome::CopyFailed);
+    xdp_action::XDP_DROP
 }
 
 #[inline(always)]

@@ -12,7 +12,7 @@ use aya_ebpf::{
 use bytemuck::{must_cast, must_cast_ref};
 use xtr_common::{
     Bucket, Channel, Counters, Eid4, Eid6, Entry, Event, Group, Hop, Interface, Ipv6, MAX_COPIES,
-    Outcome, PORT_PROBES, PORTS, Peer, Punt, Set, Settings, Shortcut, Station,
+    Outcome, PORT_PROBES, PORTS, Peer, Punt, Route, Set, Settings, Shortcut, Station,
 };
 
 type Shared<T, const N: usize = 1> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
@@ -182,6 +182,11 @@ array_lookups! {
 }
 
 #[inline(always)]
+pub fn route(group: &Group) -> Route {
+    must_cast(once(must_cast_ref::<_, u64>(&group.route)))
+}
+
+#[inline(always)]
 pub fn channel(key: &Channel) -> Option<&'static mut Entry> {
     value(CHANNELS.get_ptr_mut(key))
 }
@@ -224,10 +229,23 @@ pub fn redirect(port: u16, outcome: Outcome) -> Outcome {
 
 #[inline(always)]
 pub fn count(outcome: Outcome) {
-    if let Some(counter) =
-        value(COUNTERS.get_ptr_mut(0)).and_then(|counters| counters.of(opaque(outcome)))
-    {
-        *counter = counter.wrapping_add(1);
+    match outcome {
+        Outcome::Encapsulated => add(Outcome::Encapsulated, 1),
+        Outcome::Decapsulated => add(Outcome::Decapsulated, 1),
+        // The verifier needs the bounds check that LLVM would leave out.
+        other => add_at(once(&(other as usize)), 1),
+    }
+}
+
+#[inline(always)]
+pub fn add(outcome: Outcome, count: u64) {
+    add_at(outcome as usize, count);
+}
+
+#[inline(always)]
+fn add_at(index: usize, count: u64) {
+    if let Some(counter) = value(COUNTERS.get_ptr_mut(0)).and_then(|counters| counters.at(index)) {
+        *counter = counter.wrapping_add(count);
     }
 }
 
@@ -237,11 +255,6 @@ pub fn count(outcome: Outcome) {
 pub fn once<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid and aligned.
     unsafe { core::ptr::read_volatile(value) }
-}
-
-#[inline(always)]
-fn opaque<T: Copy>(value: T) -> T {
-    once(&value)
 }
 
 #[inline(always)]

@@ -3,7 +3,7 @@
 use core::mem::offset_of;
 
 use aya_ebpf::programs::XdpContext;
-use bytemuck::must_cast;
+use bytemuck::{must_cast, must_cast_ref};
 use network_types::{
     eth::EthHdr,
     ip::{IpProto, Ipv4Hdr, Ipv6Hdr},
@@ -23,8 +23,12 @@ pub const UDP: u8 = IpProto::Udp as u8;
 #[inline(always)]
 pub fn ether_type(at: &Arrival) -> Option<u16> {
     let eth = Bytes::<ETH>::at(at.ctx, 0)?;
-    let differs = mac_difference(eth.get(0), must_cast(at.interface.mac));
-    (differs == 0 || eth.get::<u8>(0) & 1 != 0).then(|| eth.be16(ETHER_TYPE))
+    // An `Interface` keeps its MAC on a word's boundary.
+    let words: &[u32; 14] = must_cast_ref(at.interface);
+    let tail = u16::from_ne_bytes([at.interface.mac[4], at.interface.mac[5]]);
+    let ours =
+        eth.get::<u32>(0) == words[offset_of!(Interface, mac) / 4] && eth.get::<u16>(4) == tail;
+    (ours || eth.get::<u8>(0) & 1 != 0).then(|| eth.be16(ETHER_TYPE))
 }
 
 #[inline(always)]

@@ -37,18 +37,18 @@ pub fn start(ctx: &XdpContext, offset: usize, index: u32, set: &Set, outer: &Out
     stamp.set(ETHER_TYPE, STAMPED);
     stamp.set(OUTER, *outer);
     if maps::broadcast(set.fan) {
+        maps::add(Outcome::Copy, set.count.into());
         Outcome::Replicated
     } else {
         Outcome::NoDevice
     }
 }
 
-/// Gives a stamped frame its own outer header; `None` for any other frame.
+/// Gives a stamped frame its own outer header, and says whether the frame may leave.
 #[inline(always)]
-pub fn finish(ctx: &XdpContext) -> Option<Outcome> {
-    let stamp =
-        Bytes::<ROOM>::at(ctx, 0).filter(|stamp| stamp.get::<u16>(ETHER_TYPE) == STAMPED)?;
-    Some(address(ctx, stamp).map_or(Outcome::CopyFailed, |()| Outcome::Copy))
+pub fn finish(ctx: &XdpContext) -> bool {
+    let stamp = Bytes::<ROOM>::at(ctx, 0).filter(|stamp| stamp.get::<u16>(ETHER_TYPE) == STAMPED);
+    stamp.is_none_or(|stamp| address(ctx, stamp).is_some())
 }
 
 #[inline(always)]
@@ -56,7 +56,10 @@ fn address(ctx: &XdpContext, stamp: Bytes<ROOM>) -> Option<()> {
     let (set, number, outer): (u32, u32, Outer) =
         (stamp.get(SET), stamp.get(NUMBER), stamp.get(OUTER));
     let set = maps::set(set)?;
-    let (port, _) = maps::interface(frame::egress_ifindex(ctx))?;
+    let port = match set.one_port {
+        0 => maps::interface(frame::egress_ifindex(ctx))?.0,
+        _ => set.ports[0],
+    };
     let tally = maps::copies(port.into())?;
     if tally.round == number {
         tally.count = tally.count.wrapping_add(1);
@@ -72,5 +75,5 @@ fn address(ctx: &XdpContext, stamp: Bytes<ROOM>) -> Option<()> {
         return None;
     }
     let hop = maps::hop(set.hops[copy].into()).filter(|hop| hop.overhead != 0)?;
-    encap::wrap(ctx, ROOM, maps::settings()?, set, hop, &outer)
+    encap::wrap(ctx, ROOM, maps::settings()?, set.version, hop, &outer)
 }

@@ -28,7 +28,9 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
         members.entry(entry.target).or_default().push(destination);
     }
     let groups = members.into_iter().filter_map(|(group, destinations)| {
-        let set = outbound.sets.inherit(outbound.table.inherit(group).set);
+        let set = outbound
+            .sets
+            .inherit(outbound.table.inherit(group).route.set);
         if set.mode == mode::REPLICATE && set.count > 1 {
             cx.ports.expect_copies(&mut cx.faults);
         }

@@ -66,10 +66,10 @@ impl Rings {
             .iter()
             .flat_map(|cpus| cpus.iter().map(|cpu| cpu.0))
             .collect();
-        let total = |outcome| {
+        let total = |outcome: Outcome| {
             cpus.iter()
                 .copied()
-                .filter_map(|mut cpu| cpu.of(outcome).copied())
+                .filter_map(|mut cpu| cpu.at(outcome as usize).copied())
                 .sum()
         };
         Outcome::ALL

@@ -46,6 +46,11 @@ pub struct Load {
     pub spread: (u32, u32),
 }
 
+/// A packet of the gateway's own, sent on another core, can take a veth's queue there.
+#[derive(Debug, thiserror::Error)]
+#[error("the loop moved to a core that has no budget")]
+struct Strayed;
+
 pub struct Gateway {
     pub netns: Netns,
     pub access: Link,
@@ -149,6 +154,13 @@ impl Rig {
     /// Runs `packets` through the loop on each core, checks the output, and returns the frames that
     /// came out in a second.
     pub fn run(&mut self, packets: u64) -> Result<f64> {
+        match self.run_once(packets) {
+            Err(error) if error.is::<Strayed>() => self.run_once(packets),
+            result => result,
+        }
+    }
+
+    fn run_once(&mut self, packets: u64) -> Result<f64> {
         self.output.drain()?;
         let runs = self.spend(packets)?;
         let due = frames(&self.load) * self.seeders.len() as u64;
@@ -208,6 +220,12 @@ impl Rig {
             // Seldom, because looking takes time from the loop.
             thread::sleep(Duration::from_millis(20));
             let mut runs = self.runs()?;
+            let strayed =
+                |run: &Run| run.started_ns == 0 && run.copies.iter().any(|&count| count > 0);
+            ensure!(
+                !runs.iter().any(|run| strayed(run) && run.budget == 0),
+                Strayed
+            );
             runs.retain(|run| run.started_ns != 0);
             left = runs.iter().map(|run| run.budget).sum();
             Ok((left == 0 && runs.len() == self.seeders.len()).then_some(runs))

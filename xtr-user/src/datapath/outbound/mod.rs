@@ -172,25 +172,19 @@ impl Outbound {
     pub fn group(&mut self, cx: &mut Context, id: GroupId, plan: Option<Plan>) {
         let old = self.groups.remove(&id);
         if let Some(plan) = plan {
-            let (plan, set) = self.sets.acquire(cx, &mut self.ways, plan);
+            let plan = self.sets.acquire(cx, &mut self.ways, plan);
             let slot = match &old {
                 Some((slot, _)) => *slot,
-                None => self
-                    .table
-                    .insert(Group {
-                        set,
-                        ..Group::default()
-                    })
-                    .unwrap_or_else(|| {
-                        cx.faults.note(
-                            "groups_full",
-                            "a group takes the slow path; raise `groups` under [xtr.limits]",
-                        );
-                        0
-                    }),
+                None => self.table.insert(Group::default()).unwrap_or_else(|| {
+                    cx.faults.note(
+                        "groups_full",
+                        "a group takes the slow path; raise `groups` under [xtr.limits]",
+                    );
+                    0
+                }),
             };
             if slot != 0 {
-                self.table.values.store(slot, offset_of!(Group, set), set);
+                self.point(slot, &plan);
                 self.ids.insert(slot, id);
             }
             self.tracked += usize::from(plan.tracked);
@@ -247,10 +241,15 @@ impl Outbound {
 
     fn point_groups(&self) {
         for (slot, plan) in self.groups.values().filter(|(slot, _)| *slot != 0) {
-            self.table
-                .values
-                .store(*slot, offset_of!(Group, set), self.sets.slot_of(plan));
+            self.point(*slot, plan);
         }
+    }
+
+    fn point(&self, slot: u32, plan: &Plan) {
+        let route = bytemuck::must_cast(self.sets.route(plan));
+        self.table
+            .values
+            .store_wide(slot, offset_of!(Group, route), route);
     }
 
     /// `gone` are the interfaces that the kernel has taken out of every devmap.

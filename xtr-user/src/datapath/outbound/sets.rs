@@ -3,7 +3,7 @@
 use std::{collections::HashMap, net::IpAddr, rc::Rc};
 
 use anyhow::Result;
-use xtr_common::{Hop, MAX_COPIES, Set, mode};
+use xtr_common::{Hop, MAX_COPIES, Route, Set, mode};
 
 use super::{Ways, fans::Fans};
 use crate::{
@@ -65,15 +65,22 @@ impl Sets {
         self.fans.forget_devices(gone);
     }
 
-    pub fn slot_of(&self, plan: &Plan) -> u32 {
-        self.plans.get(plan).map_or(0, |(_, built)| built.slot)
+    pub fn route(&self, plan: &Plan) -> Route {
+        let slot = self.plans.get(plan).map_or(0, |(_, built)| built.slot);
+        let set = self.table.values.read(slot);
+        let single = set.count == 1 && set.remainder == 0 && set.mode != mode::SLOW;
+        Route {
+            set: slot,
+            hop: if single { set.hops[0] } else { 0 },
+            version: set.version,
+        }
     }
 
     pub fn remainder(&self, slot: u32) -> Vec<IpAddr> {
         self.remainders.get(&slot).cloned().unwrap_or_default()
     }
 
-    pub fn acquire(&mut self, cx: &mut Context, ways: &mut Ways, plan: Plan) -> (Rc<Plan>, u32) {
+    pub fn acquire(&mut self, cx: &mut Context, ways: &mut Ways, plan: Plan) -> Rc<Plan> {
         let (plan, (users, built)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
             plan.spread
                 .rlocs()
@@ -82,9 +89,8 @@ impl Sets {
             let built = self.build(cx, ways, &plan);
             (Rc::new(plan), (0, built))
         });
-        let slot = built.slot;
         self.plans.insert(plan.clone(), (users + 1, built));
-        (plan, slot)
+        plan
     }
 
     pub fn release(&mut self, ways: &mut Ways, plan: &Plan) {
@@ -181,6 +187,10 @@ impl Sets {
             }
         };
         set.count = hops.len() as u8;
+        set.one_port = hops
+            .array_windows()
+            .all(|[(_, a), (_, b)]| a.port == b.port)
+            .into();
         for (index, (slot, hop)) in hops.iter().enumerate().filter(|(_, (slot, _))| *slot != 0) {
             (set.hops[index], set.ports[index], set.mtu) =
                 (*slot as u16, hop.port as u8, set.mtu.min(hop.mtu));
