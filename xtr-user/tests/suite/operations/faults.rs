@@ -51,6 +51,17 @@ fn frame(to: [u8; 6], source: Ipv4Addr) -> Vec<u8> {
     [&to[..], &[2, 9, 9, 9, 9, 9], &[8, 0], &ip].concat()
 }
 
+fn noise(net: &Network) -> Result<()> {
+    let mut rng = StdRng::seed_from_u64(0);
+    let stranger = socket(&net.switch.netns, "192.0.2.66")?;
+    flood(|n| {
+        let noise: Vec<u8> = (0..rng.random_range(0..80)).map(|_| rng.random()).collect();
+        let router = ["192.0.2.1", "192.0.2.11", "192.0.2.13"][n as usize % 3];
+        stranger.send_to(&noise, (router, 4341 + (n % 2) as u16))?;
+        Ok(())
+    })
+}
+
 fn scan(net: &Network) -> Result<()> {
     let scanner = socket(&net.host_a.netns, "10.1.0.66")?;
     flood(|n| {
@@ -63,23 +74,36 @@ fn scan(net: &Network) -> Result<()> {
     })
 }
 
-fn floods(net: &Network, round: u8) -> Result<()> {
-    let mut rng = StdRng::seed_from_u64(round.into());
-    let stranger = socket(&net.switch.netns, "192.0.2.66")?;
-    flood(|n| {
-        let noise: Vec<u8> = (0..rng.random_range(0..80)).map(|_| rng.random()).collect();
-        let router = ["192.0.2.1", "192.0.2.11", "192.0.2.13"][n as usize % 3];
-        stranger.send_to(&noise, (router, 4341 + (n % 2) as u16))?;
-        Ok(())
-    })?;
-    scan(net)?;
+fn made_up_sources(net: &Network) -> Result<()> {
     let (radio, site) = (Capture::new(&net.train)?, Capture::new(&net.host_a)?);
     let (rsu, gateway) = (net.rsus[0].access.mac()?, net.a.access.mac()?);
     flood(|_| {
-        let source = [10, 201, rng.random(), rng.random()].into();
+        let source = [10, 201, rand::random(), rand::random()].into();
         radio.send(&frame(rsu, source))?;
         site.send(&frame(gateway, source))
     })
+}
+
+/// Repeats each flood until a counter shows that it has hit home.
+fn floods(net: &Network, train_at: usize, sign_of_scan: &str) -> Result<()> {
+    let noise: fn(&Network) -> Result<()> = noise;
+    for (flood, router, counter) in [
+        (noise, &net.a, "dropped.malformed"),
+        (scan, &net.a, sign_of_scan),
+        (
+            made_up_sources,
+            &net.rsus[train_at],
+            "dropped.stations_full",
+        ),
+    ] {
+        let before = router.count(counter)?;
+        wait_until(counter, || {
+            flood(net)?;
+            within_limits(net)?;
+            Ok(router.count(counter)? > before)
+        })?;
+    }
+    Ok(())
 }
 
 fn within_limits(net: &Network) -> Result<()> {
@@ -117,29 +141,20 @@ fn forwarding_goes_on_through_faults_and_floods() -> Result<()> {
     let (sites, train) = (net.between_sites()?, net.to_train()?);
 
     net.map_server_link.set_loss_percent(20);
-    floods(&net, 0)?;
-    // Lookups are rationed, so one scan may not be enough.
-    wait_until("the map-cache to fill", || {
-        scan(&net)?;
-        Ok(net.a.count("router.evictions")? > 0)
-    })?;
-    within_limits(&net)?;
-    for (router, counter) in [
-        (&net.a, "dropped.malformed"),
-        (&net.a, "dropped.malformed_message"),
-        (&net.a, "resolver.retries"),
-        (&net.a, "passed.foreign_source"),
-        (&net.rsus[0], "dropped.stations_full"),
+    floods(&net, 0, "router.evictions")?;
+    for counter in [
+        "dropped.malformed_message",
+        "resolver.retries",
+        "passed.foreign_source",
     ] {
-        wait_until(counter, || Ok(router.count(counter)? > 0))?;
+        wait_until(counter, || Ok(net.a.count(counter)? > 0))?;
     }
 
     net.map_server.stop(Signal::SIGKILL)?;
     net.rsus[1].node.stop(Signal::SIGKILL)?;
     net.rsus[1].port.down()?;
     net.hand_over(0, 2)?;
-    floods(&net, 1)?;
-    within_limits(&net)?;
+    floods(&net, 2, "router.queued")?;
     nothing_lost(sites)?;
 
     for link in [&net.b.port, &net.b.underlay].repeat(3) {
