@@ -27,6 +27,9 @@ pub struct Args {
     /// Install nothing, and skip the tests whose peer programs are missing
     #[arg(long)]
     no_install: bool,
+    /// Install the peer programs, and run nothing
+    #[arg(long, conflicts_with = "no_install")]
+    install_only: bool,
     /// Passed on to each test binary, such as a part of a test's name
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     arguments: Vec<String>,
@@ -36,6 +39,9 @@ pub fn test(args: &Args) -> Result<()> {
     let ci = env::var("CI").unwrap_or_default();
     if !args.no_install {
         install_packages()?;
+    }
+    if args.install_only {
+        return Ok(());
     }
     if args.from_source || ci == "true" {
         ebpf::build(&ebpf::Args::default())?;

@@ -7,7 +7,7 @@
 use std::{any::Any, path::Path, time::Instant};
 
 use anyhow::{Context, Result};
-use xtr::lab::{Link, Netns, Node, TcpFlow, UdpFlow, Veth, veth};
+use xtr::lab::{Capture, Datagram, Link, Netns, Node, TcpFlow, UdpFlow, Veth, veth, wait_until};
 
 use crate::{
     Options, oor,
@@ -34,6 +34,7 @@ impl Sites {
             ..Veth::with_mtu(mtu)
         };
         let ends = cable(1600).join(&Netns::new()?, "underlay", &Netns::new()?, "underlay")?;
+        let mut wire = Capture::new(&ends.0)?;
         let hosts = [Netns::new()?, Netns::new()?];
         let mut parts: Vec<Box<dyn Any>> = Vec::new();
         for (site, other, underlay, host) in [(1, 2, ends.0, &hosts[0]), (2, 1, ends.1, &hosts[1])]
@@ -53,7 +54,19 @@ impl Sites {
             parts.push(connect(tunnel, &underlay, site, other)?);
             parts.push(Box::new(underlay));
         }
-        UdpFlow::new(&hosts[0], &hosts[1], "10.2.0.2")?.warmed_up()?;
+        // OOR needs a default route, by which packets could pass outside its tunnel.
+        for (from, to, address) in [(0, 1, "10.2.0.2"), (1, 0, "10.1.0.2")] {
+            let mut flow = UdpFlow::new(&hosts[from], &hosts[to], address)?.warmed_up()?;
+            wait_until("packets to pass, and only in the tunnel", || {
+                let lost = flow.tally().lost;
+                wire.drain()?;
+                let passed = flow.run(10, 1000)?.lost == lost;
+                let bare = |frame: &Vec<u8>| {
+                    Datagram::in_frame(frame).is_some_and(|udp| flow.counts(&udp))
+                };
+                Ok(passed && !wire.drain()?.iter().any(bare))
+            })?;
+        }
         Ok(Self {
             stream: TcpFlow::new(&hosts[0], &hosts[1], "10.2.0.2")?,
             _parts: parts,

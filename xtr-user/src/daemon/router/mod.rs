@@ -63,6 +63,7 @@ pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
                 &surroundings,
                 Sockets::beside(sockets.unwrap_or_default()),
             )?;
+            return_freed_memory();
             report.send(()).ok();
             runtime.block_on(daemon.run(inbox, forwarded, surroundings))
         })?;
@@ -327,6 +328,16 @@ impl Daemon {
             self.with_router(Router::withdraw);
         }
         self.datapath.close(keep_forwarding)
+    }
+}
+
+/// Loading the programs parses all of the kernel's BTF, and glibc would keep those megabytes.
+#[allow(unsafe_code)]
+fn return_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 
