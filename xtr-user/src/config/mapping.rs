@@ -174,17 +174,27 @@ impl<'de> Deserialize<'de> for Stop {
     }
 }
 
-fn rle(stops: &[Stop]) -> Address {
+/// A channel's receivers all have level 0: for it, a level is a depth in the tree (RFC 8060 §4.9).
+fn rle(stops: &[Stop], is_channel: bool) -> Address {
     let addresses = stops.iter().map(|stop| match stop {
         Stop::Rsu(address) => address.clone(),
-        Stop::Branch(stops) => rle(stops),
+        Stop::Branch(stops) => rle(stops, is_channel),
     });
-    Lcaf::Rle(RleEntry::path(addresses)).into()
+    let mut entries = RleEntry::path(addresses);
+    if is_channel {
+        entries.iter_mut().for_each(|entry| entry.level = 0);
+    }
+    Lcaf::Rle(entries).into()
 }
 
 impl Static {
+    fn is_channel(&self) -> bool {
+        matches!(self.eid.address.lcaf(), Some(Lcaf::Multicast { .. }))
+    }
+
     pub fn record(&self) -> Record {
-        let list = (!self.rle.is_empty()).then(|| wire::Locator::new(rle(&self.rle)));
+        let list =
+            (!self.rle.is_empty()).then(|| wire::Locator::new(rle(&self.rle, self.is_channel())));
         let locators = self.rlocs.iter().map(Into::into).chain(list);
         Record::new(self.eid.canonical(), Ttl(u32::MAX), locators.collect())
     }
@@ -195,9 +205,8 @@ impl Static {
             key,
             "give the mapping `rlocs` or an `rle`",
         )?;
-        let multicast = matches!(self.eid.address.lcaf(), Some(Lcaf::Multicast { .. }));
         require(
-            self.eid.ip().is_some() || self.eid.name().is_some() || multicast,
+            self.eid.ip().is_some() || self.eid.name().is_some() || self.is_channel(),
             &format!("{key}.eid"),
             "a router forwards by prefix, name or multicast channel; register other keys with `xtr register`",
         )?;

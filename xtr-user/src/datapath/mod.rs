@@ -41,7 +41,7 @@ use self::{
 use crate::{
     config::{Config, node::Node, rsu::Rsu, xtr::Xtr},
     control::router::plane::{
-        Action, Activity, Attachment, Event, Host, Inheritance, Kernel, Links,
+        Action, Activity, Arrival, Attachment, Event, Host, Inheritance, Kernel, Links,
     },
     wire::{IpEid, packet::link},
 };
@@ -387,6 +387,10 @@ impl Kernel for Datapath {
     fn site_mtu(&self, host: Host) -> Option<usize> {
         let ifindex = self.cx.site_interface(host.instance, host.address).ok()?;
         self.cx.network.mtu(ifindex).map(|mtu| mtu as usize)
+    }
+
+    fn native_mtu(&self, arrival: &Arrival) -> Option<usize> {
+        self.cx.native_mtu(arrival)
     }
 }
 

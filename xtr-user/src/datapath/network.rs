@@ -39,6 +39,18 @@ use crate::{
     wire::Mac,
 };
 
+/// The notifications after which a next hop may be another.
+const GROUPS: [u32; 8] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_NEIGH,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV4_RULE,
+    libc::RTNLGRP_IPV6_RULE,
+];
+
 pub struct Link {
     pub name: String,
     pub ifindex: u32,
@@ -97,18 +109,7 @@ impl Network {
             let mut monitor = Socket::new(NETLINK_ROUTE)?;
             monitor.bind_auto()?;
             monitor.set_non_blocking(true)?;
-            use libc::{
-                RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_ROUTE,
-                RTNLGRP_LINK, RTNLGRP_NEIGH,
-            };
-            for group in [
-                RTNLGRP_LINK,
-                RTNLGRP_NEIGH,
-                RTNLGRP_IPV4_IFADDR,
-                RTNLGRP_IPV6_IFADDR,
-                RTNLGRP_IPV4_ROUTE,
-                RTNLGRP_IPV6_ROUTE,
-            ] {
+            for group in GROUPS {
                 monitor.add_membership(group)?;
             }
             let (links, site_routes, neighbours) = Default::default();
@@ -221,6 +222,10 @@ impl Network {
             .iter()
             .find(|link| link.ifindex == ifindex)
             .map(|link| link.mtu)
+    }
+
+    pub fn route_mtu(&self, route: &Route) -> Option<u32> {
+        Some(self.mtu(route.ifindex)?.min(route.mtu.unwrap_or(u32::MAX)))
     }
 
     pub fn links(&self, xtr: &Xtr, ports: &Ports) -> Links {

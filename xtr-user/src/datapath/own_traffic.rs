@@ -179,19 +179,8 @@ impl OwnTraffic {
         }
     }
 
-    /// The gateway has one stack, so it lives in one instance: that of its first EID address.
     fn addresses(cx: &Context) -> Vec<IpEid> {
-        let instances = cx.links.access.iter().map(|link| link.instance);
-        let own = instances.flat_map(|instance| {
-            cx.own_addresses(instance)
-                .map(move |address| IpEid::host(instance, address))
-        });
-        let mut own: Vec<_> = own
-            .filter(|&eid| cx.xtr.own_traffic && cx.in_site(eid) && !cx.may_roam(eid))
-            .collect();
-        let instance = own.first().map(|eid| eid.instance);
-        own.retain(|eid| Some(eid.instance) == instance);
-        own
+        cx.links.gateway_eids(&cx.xtr, cx.rsu.as_ref())
     }
 
     fn rules(cx: &Context, own: &[IpEid]) -> BTreeSet<Rule> {

@@ -4,7 +4,7 @@
 
 use std::{
     collections::BTreeMap,
-    io::{self, IoSlice, IoSliceMut},
+    io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr, UdpSocket},
     num::NonZeroU32,
     os::fd::{AsRawFd, RawFd},
@@ -96,7 +96,6 @@ fn data_socket(rloc: IpAddr) -> io::Result<Socket> {
         IpAddr::V4(_) => &[
             (libc::SOL_IP, libc::IP_RECVTTL, 1),
             (libc::SOL_IP, libc::IP_RECVTOS, 1),
-            (libc::SOL_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT),
         ],
         // RFC 9300 §5.3: a zero checksum must be accepted, over IPv6 too.
         IpAddr::V6(_) => &[
@@ -109,6 +108,30 @@ fn data_socket(rloc: IpAddr) -> io::Result<Socket> {
         .iter()
         .try_for_each(|&(level, name, value)| set_option(&socket, level, name, value))?;
     Ok(socket)
+}
+
+impl Context {
+    /// A raw socket sends whatever the kernel's forwarding switches say, so they are read here.
+    pub(super) fn native_mtu(&self, arrival: &Arrival) -> Option<usize> {
+        let to = arrival.packet.destination;
+        let switch = match arrival.origin {
+            Origin::Gateway => None,
+            _ if to.is_ipv6() => Some(("ipv6", "all")),
+            Origin::Tunnel { .. } => Some(("ipv4", "all")),
+            Origin::Access(from) => Some(("ipv4", self.ports.find(from.port).ok()?.name.as_str())),
+        };
+        let is_off = |(family, interface)| {
+            std::fs::read(format!(
+                "/proc/sys/net/{family}/conf/{interface}/forwarding"
+            ))
+            .is_ok_and(|value| value.starts_with(b"0"))
+        };
+        if switch.is_some_and(is_off) {
+            return None;
+        }
+        let route = self.network.route(to, None)?;
+        Some(self.network.route_mtu(&route)? as usize)
+    }
 }
 
 impl Sockets {
@@ -173,42 +196,23 @@ impl Sockets {
         packet: &Packet,
         mtu: Option<usize>,
     ) -> io::Result<()> {
-        if mtu.is_none_or(|mtu| packet.len <= mtu) {
-            return self.routed(
-                &packet
-                    .encapsulated(source, rloc, header)
-                    .ok_or(io::ErrorKind::InvalidInput)?,
-                0,
-            );
-        }
-        let socket = self
-            .data
-            .get(&source)
-            .ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let (ttl, tos) = (packet.ttl.into(), packet.tos.into());
-        if rloc.is_ipv4() {
-            socket
-                .set_ttl_v4(ttl)
-                .and_then(|()| socket.set_tos_v4(tos))?;
-        } else {
-            socket
-                .set_unicast_hops_v6(ttl)
-                .and_then(|()| socket.set_tclass_v6(tos))?;
-            // The kernel did not see the error that gave us the path's MTU.
-            let path_mtu = (mtu.unwrap_or(0) + packet::overhead(rloc)).max(1280);
-            set_option(
-                socket,
-                libc::SOL_IPV6,
-                libc::IPV6_MTU,
-                path_mtu as libc::c_int,
-            )?;
-        }
-        socket
-            .send_to_vectored(
-                &[IoSlice::new(&packet.behind(header))],
-                &SocketAddr::from((rloc, DATA_PORT)).into(),
-            )
-            .map(drop)
+        let outer = packet
+            .encapsulated(source, rloc, header)
+            .ok_or(io::ErrorKind::InvalidInput)?;
+        let Some(mtu) = mtu.filter(|&mtu| packet.len > mtu) else {
+            return self.routed(&outer, 0);
+        };
+        // The kernel did not see the error that gave us the path's MTU, so it cannot do this. It
+        // would replace an IPv4 identification of 0, in each fragment with another.
+        let fragments = packet::fragment_own(
+            &outer,
+            mtu + packet::overhead(rloc),
+            rand::random::<u32>() | 1,
+        );
+        let fragments = fragments.ok_or(io::ErrorKind::InvalidInput)?;
+        fragments
+            .iter()
+            .try_for_each(|fragment| self.routed(fragment, 0))
     }
 
     pub fn frame(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {

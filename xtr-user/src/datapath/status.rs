@@ -63,10 +63,11 @@ impl Datapath {
                 .or_default()
                 .insert(outcome.name(), count);
         }
-        sections
-            .entry("datapath")
-            .or_default()
-            .extend(&self.cx.faults.0);
+        for (&name, count) in &self.cx.faults.0 {
+            let is_drop = matches!(name, "malformed" | "bad_checksum" | "too_late");
+            let section = sections.entry(if is_drop { "dropped" } else { "datapath" });
+            *section.or_default().entry(name).or_default() += count;
+        }
         sections
     }
 

@@ -152,6 +152,18 @@ impl Link {
         })
     }
 
+    pub fn delete_address(&self, address: &str) -> Result<&Self> {
+        let address: IpAddr = address.parse().with_context(|| address.to_owned())?;
+        self.request(&format!("delete {address}"), async |netlink| {
+            let request = netlink.address().get().set_link_index_filter(self.index);
+            let found = request.set_address_filter(address).execute();
+            for message in found.try_collect::<Vec<_>>().await? {
+                netlink.address().del(message).execute().await?;
+            }
+            Ok(())
+        })
+    }
+
     /// Adds or replaces a route. `to` is a prefix or `default`; an empty `via` means on this link.
     pub fn route(&self, to: &str, via: &str) -> Result<&Self> {
         let route = self.route_message(to, via)?;

@@ -14,6 +14,7 @@ mod position;
 mod predict;
 mod roaming;
 mod route;
+mod routing;
 mod supervisor;
 mod support;
 mod web;

@@ -270,7 +270,7 @@ impl Cache {
         Some(key)
     }
 
-    pub fn least_worth(&self) -> Option<Key> {
-        self.ranks.values().next().cloned()
+    pub fn least_worth(&self, least: Worth) -> Option<Key> {
+        Some(self.ranks.range((least, 0)..).next()?.1.clone())
     }
 }

@@ -18,6 +18,8 @@ pub struct Dropped {
     pub ttl_expired: u64,
     pub too_big: u64,
     pub no_route: u64,
+    /// Bound out of the overlay, where the kernel would not have forwarded it.
+    pub not_forwarded: u64,
     pub no_usable_locator: u64,
     pub name_loop: u64,
     pub unresolved: u64,

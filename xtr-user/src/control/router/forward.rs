@@ -142,6 +142,7 @@ impl Router {
             _ if to.address.is_multicast() && tunnelled && !relayed => {
                 self.send_to_listeners(arrival)
             }
+            Place::Gateway if !self.is_gateway_eid(to) => self.counters.dropped.not_our_eid += 1,
             Place::Gateway => self.out.sends.push(Action::ToGateway(arrival.packet)),
             Place::Site if tunnelled || !self.has_left_site(to) => {
                 self.send_to_site(arrival, kernel)
@@ -152,9 +153,16 @@ impl Router {
                 self.send_to_station(arrival)
             }
             _ if relayed || !tunnelled => self.encapsulate(arrival, kernel),
-            _ if covers(&self.xtr.petr, arrival.from()) => self.natively(arrival),
+            _ if covers(&self.xtr.petr, arrival.from()) => self.natively(arrival, kernel),
             _ => self.counters.dropped.not_our_eid += 1,
         }
+    }
+
+    /// In another instance than its own, the gateway's answer would go to a stranger.
+    fn is_gateway_eid(&self, host: Host) -> bool {
+        self.links
+            .gateway_eids(&self.xtr, self.rsu.as_ref())
+            .contains(&host.into())
     }
 
     /// Whether a mapping that is narrower than the site's prefix sends a host's packets elsewhere.
@@ -182,7 +190,7 @@ impl Router {
                 if !matches!(arrival.origin, Origin::Tunnel { .. })
                     && !arrival.packet.destination.is_multicast() =>
             {
-                self.natively(arrival);
+                self.natively(arrival, kernel);
             }
             Found::Route(route) => {
                 self.counters.dropped.negative_mapping += 1;
@@ -279,9 +287,13 @@ impl Router {
         }
     }
 
-    fn natively(&mut self, arrival: Arrival) {
+    fn natively(&mut self, arrival: Arrival, kernel: &dyn Kernel) {
+        let routable = arrival.packet.is_routable();
+        let Some(mtu) = routable.then(|| kernel.native_mtu(&arrival)).flatten() else {
+            return self.counters.dropped.not_forwarded += 1;
+        };
         self.counters.router.native += 1;
-        let packets = self.prepare(arrival, usize::MAX);
+        let packets = self.prepare(arrival, mtu);
         self.out
             .sends
             .extend(packets.into_iter().map(Action::Native));

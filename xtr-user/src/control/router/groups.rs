@@ -1,10 +1,16 @@
 //! Groups: EIDs that share their locators. Mappings with equal locators share one; each vehicle
 //! has its own.
 
-use std::{collections::HashMap, net::IpAddr, rc::Rc};
+use std::{
+    collections::{HashMap, HashSet},
+    net::IpAddr,
+    rc::Rc,
+    time::Duration,
+};
 
 use super::{
     Router, Timer,
+    cache::Stage,
     key::Key,
     plane::{Action, GroupId, Plan, Spread},
     vehicle::{Lines, Vehicle},
@@ -14,6 +20,11 @@ use crate::{
     predict,
     wire::{Address, Locator, Record},
 };
+
+/// Locators that die together are dealt with in one pass over the map-cache.
+const STRANDED_DELAY: Duration = Duration::from_millis(200);
+/// Between the lookups of a mapping whose locators stay dead.
+const STRANDED_RETRY: Duration = Duration::from_secs(10);
 
 /// All that a group's plan takes from a mapping.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -294,14 +305,46 @@ impl Router {
                 concerned.push(id);
             }
         }
+        let mut stranded = false;
         for id in concerned {
             self.replan(id);
-            // With every locator dead, the mapping itself is probably out of date.
-            let group = self.groups.get(id).filter(|group| group.vehicle.is_none());
-            if let Some(group) =
-                group.filter(|group| group.probed.iter().all(|&rloc| !self.is_reachable(rloc)))
-            {
-                self.refresh(&group.key.clone(), false);
+            stranded |= self
+                .groups
+                .get(id)
+                .is_some_and(|group| self.is_stranded(group));
+        }
+        let soon = now + STRANDED_DELAY;
+        if stranded && self.timers.get(&Timer::Stranded).is_none_or(|at| soon < at) {
+            self.timers.set(Timer::Stranded, soon);
+        }
+    }
+
+    fn is_stranded(&self, group: &Group) -> bool {
+        group.vehicle.is_none()
+            && !group.probed.is_empty()
+            && group.probed.iter().all(|&rloc| !self.is_reachable(rloc))
+    }
+
+    /// With every locator dead, a mapping is probably out of date: its next packet asks again.
+    pub(super) fn on_stranded_timer(&mut self) {
+        let stranded = self
+            .groups
+            .iter()
+            .filter(|(_, group)| self.is_stranded(group));
+        let stranded: HashSet<_> = stranded.map(|(id, _)| id).collect();
+        if stranded.is_empty() || self.xtr.map_resolvers.is_empty() {
+            return;
+        }
+        self.timers.set(Timer::Stranded, self.now + STRANDED_RETRY);
+        let members = self.cache.iter().filter(|(_, entry)| {
+            entry.source.is_learnt() && entry.group.is_some_and(|id| stranded.contains(&id))
+        });
+        for key in members.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            if let (Key::To(_), Some(entry)) = (&key, self.cache.get_mut(&key)) {
+                entry.stage = Stage::Ageing;
+                self.watch(&key);
+            } else {
+                self.refresh(&key, false);
             }
         }
     }

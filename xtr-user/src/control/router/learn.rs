@@ -4,7 +4,7 @@ use std::{collections::HashSet, net::IpAddr, time::Duration};
 
 use super::{
     Router, Timer,
-    cache::{Source, Stage},
+    cache::{Cache, Source, Stage, Target, Worth},
     key::Key,
     plane::{Action, Destination, Plan, Spread},
     waiting::Awaited,
@@ -25,7 +25,7 @@ const OWN_TTL: Ttl = Ttl(1);
 const MIN_TTL: Duration = Duration::from_secs(1);
 
 impl Source {
-    fn is_learnt(self) -> bool {
+    pub(super) fn is_learnt(self) -> bool {
         matches!(self, Self::Resolved | Self::Subscribed | Self::Inherited)
     }
 }
@@ -188,6 +188,15 @@ impl Router {
             return;
         };
         let answered: HashSet<_> = records.iter().map(|(eid, _)| Key::prefix(*eid)).collect();
+        // Room for all at once, or the wide one could evict its own exception.
+        let most = self.xtr.limits.map_cache as usize;
+        let new = |cache: &Cache| {
+            answered
+                .iter()
+                .filter(|key| cache.get(key).is_none())
+                .count()
+        };
+        while self.cache.len() + new(&self.cache) > most && self.evict(Worth::Negative) {}
         for (eid, record) in records {
             self.store(&Key::prefix(eid), record, source);
         }
@@ -266,7 +275,7 @@ impl Router {
     /// Caches a record, unless a static mapping has its key, and lets the packets for it go.
     pub(super) fn store(&mut self, key: &Key, record: Record, source: Source) {
         let known = self.cache.get(key).map(|entry| entry.source);
-        if known.is_none() && !self.make_room() {
+        if known.is_none() && !self.make_room(&record) {
             let lost = self.waiting.take_within(key).len();
             return self.counters.dropped.unresolved += lost as u64;
         }
@@ -292,7 +301,7 @@ impl Router {
     }
 
     /// Fails only if static mappings fill the cache.
-    fn make_room(&mut self) -> bool {
+    fn make_room(&mut self, record: &Record) -> bool {
         let limits = self.xtr.limits;
         let (entries, groups) = (limits.map_cache as usize, limits.groups as usize);
         if self.cache.len() > entries / 2 || self.groups.len() > groups / 2 {
@@ -300,11 +309,16 @@ impl Router {
                 self.cache.suspect().inspect(|key| self.watch(key));
             }
         }
-        if self.cache.len() < entries && self.groups.len() < groups {
-            return true;
+        if self.groups.len() >= groups && !record.is_negative() {
+            self.evict(Worth::Quiet);
         }
-        let Some(victim) = self.cache.least_worth() else {
-            return self.cache.len() < entries;
+        self.cache.len() < entries || self.evict(Worth::Negative)
+    }
+
+    /// Removes the entry that is worth least, of those worth `least` or more.
+    fn evict(&mut self, least: Worth) -> bool {
+        let Some(victim) = self.cache.least_worth(least) else {
+            return false;
         };
         self.counters.router.evictions += 1;
         if self.counters.router.evictions.is_power_of_two() {
@@ -352,7 +366,7 @@ impl Router {
         keys
     }
 
-    fn watch(&mut self, key: &Key) {
+    pub(super) fn watch(&mut self, key: &Key) {
         if let Key::To(destination) = key {
             self.out.writes.push(Action::Watch(*destination));
         }
@@ -368,7 +382,11 @@ impl Router {
             self.counters.router.expiries += 1;
             return self.discard(key);
         }
-        let needed = self.cache.rider_count(key) > 0
+        let in_loop = entry.target == Some(Target::NameLoop);
+        let needed = self
+            .cache
+            .riders(key)
+            .any(|rider| !in_loop || matches!(rider, Key::To(_)))
             || entry.source.is_learnt() && !self.learnt_around(key).is_empty();
         self.timers.set(
             Timer::Entry(key.clone()),
@@ -409,13 +427,21 @@ impl Router {
             return self.store(key, record, Source::EachHost);
         }
         self.counters.router.refreshes += 1;
-        let source = self
-            .xtr
-            .eids
-            .first()
-            .filter(|_| smr_invoked)
-            .map(|site| Eid::from(site.prefix).address);
+        let source = self.source_eid(key).filter(|_| smr_invoked);
         self.ask(key, source, smr_invoked);
+    }
+
+    /// An address of the site, in the instance and if possible the family of what is asked for.
+    fn source_eid(&self, key: &Key) -> Option<Address> {
+        let (instance, v4) = (
+            key.eid().instance(),
+            key.ip().map(|eid| eid.prefix.addr().is_ipv4()),
+        );
+        let sites = self.xtr.eids.iter().map(|site| site.prefix);
+        let site = sites
+            .filter(|site| site.instance == instance)
+            .min_by_key(|site| Some(site.prefix.addr().is_ipv4()) != v4)?;
+        Some(Eid::from(site).address)
     }
 
     /// RFC 9301 §6.1: only what is cached is asked for again.
@@ -430,12 +456,7 @@ impl Router {
                     .is_some_and(|(_, entry)| entry.source.is_learnt()) =>
             {
                 self.counters.router.refreshes += 1;
-                let source = self
-                    .xtr
-                    .eids
-                    .first()
-                    .map(|site| Eid::from(site.prefix).address);
-                self.ask(&key, source, true);
+                self.ask(&key, self.source_eid(&key), true);
             }
             _ => self.refresh(&key, true),
         }

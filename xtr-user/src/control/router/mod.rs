@@ -18,6 +18,8 @@ mod rsu;
 mod settle;
 mod site;
 mod spread;
+#[cfg(test)]
+mod tests;
 mod underlay;
 mod vehicle;
 mod waiting;
@@ -72,6 +74,8 @@ enum Timer {
     Probe(IpAddr),
     Echo(IpAddr),
     PathMtu(IpAddr),
+    /// Some mappings have no live locator.
+    Stranded,
     Smr {
         last: bool,
     },
@@ -465,6 +469,7 @@ impl Router {
                 Some(Timer::Probe(rloc)) => self.on_probe_timer(rloc),
                 Some(Timer::Echo(rloc)) => self.on_echo_timer(rloc),
                 Some(Timer::PathMtu(rloc)) => self.edit_peer(rloc, |peer| peer.mtu = None),
+                Some(Timer::Stranded) => self.on_stranded_timer(),
                 Some(Timer::Smr { .. }) => self.solicit_requests(),
                 Some(Timer::Station(host)) => self.on_station_timer(host, kernel),
                 Some(Timer::Listener { group, member }) => self.forget_listener(group, member),

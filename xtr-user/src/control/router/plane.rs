@@ -8,7 +8,10 @@ use std::{
 
 use smallvec::SmallVec;
 
-use crate::wire::{IpEid, Mac, packet::Packet};
+use crate::{
+    config::{rsu::Rsu, xtr::Xtr},
+    wire::{IpEid, Mac, packet::Packet},
+};
 
 /// EIDs that share their locators.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -287,6 +290,23 @@ impl Links {
             .chain(self.own.iter().filter(move |_| instance == 0))
             .copied()
     }
+
+    /// The gateway's addresses in the overlay. It has one stack, so it lives in one instance: that
+    /// of its first EID address.
+    pub fn gateway_eids(&self, xtr: &Xtr, rsu: Option<&Rsu>) -> Vec<IpEid> {
+        let own = self.access.iter().flat_map(|&AccessLink { instance, .. }| {
+            self.own_addresses(instance)
+                .map(move |address| IpEid::host(instance, address))
+        });
+        let in_site = |eid: &IpEid| xtr.eids.iter().any(|site| site.prefix.covers(eid));
+        let roams = |eid: &IpEid| rsu.is_some_and(|rsu| rsu.may_roam(*eid));
+        let mut own: Vec<_> = own
+            .filter(|eid| xtr.own_traffic && in_site(eid) && !roams(eid))
+            .collect();
+        let instance = own.first().map(|eid| eid.instance);
+        own.retain(|eid| Some(eid.instance) == instance);
+        own
+    }
 }
 
 /// State that the data plane keeps and the logic only reads.
@@ -296,6 +316,8 @@ pub trait Kernel {
     fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize>;
     /// The same toward a host of the site.
     fn site_mtu(&self, host: Host) -> Option<usize>;
+    /// The same out of the overlay; `None` too if the kernel would not forward the packet.
+    fn native_mtu(&self, arrival: &Arrival) -> Option<usize>;
 }
 
 /// What an earlier process left in the kernel.

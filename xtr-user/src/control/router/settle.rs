@@ -63,9 +63,10 @@ impl Router {
                 .and_then(|(key, entry)| Some((key, entry.target.clone()?)));
             let awaited = match found {
                 Some((_, Target::NameLoop)) => return Found::NameLoop,
-                // The host's own answer is the only way past a prefix that says to ask again.
+                // RFC 9301 §5.4, ACT 2: each packet asks again, as often as the resolver allows.
                 Some((key, Target::Route(Route::Ask))) if key == exact => {
-                    return Found::Route(Route::Drop);
+                    self.ask(&key, source, false);
+                    return Found::Wait(key);
                 }
                 None | Some((_, Target::Route(Route::Ask))) => exact.clone(),
                 Some((key, Target::Route(route))) => {
@@ -164,7 +165,10 @@ impl Router {
             self.settle_riders(key);
         }
         old_group.inspect(|&id| self.release_group(id));
-        if let Target::Pending(name) = target {
+        // Names that only follow each other must be able to lapse.
+        if let Target::Pending(name) = target
+            && (matches!(key, Key::To(_)) || self.cache.rider_count(key) > 0)
+        {
             self.ask(&name, None, false);
         }
     }

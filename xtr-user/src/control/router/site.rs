@@ -65,10 +65,10 @@ impl Router {
     }
 
     fn site_record(&self, site: &Site) -> Record {
-        let listed = site
-            .rlocs
-            .iter()
-            .map(|locator| self.mark_own(locator.into()));
+        // RFC 9301 §5.5. The site's routers then agree on what each status bit stands for.
+        let mut listed: Vec<Locator> = site.rlocs.iter().map(Into::into).collect();
+        listed.sort_by_key(|locator| (locator.address.ip().is_none(), locator.address.ip()));
+        let listed = listed.into_iter().map(|locator| self.mark_own(locator));
         self.own_record(
             site.prefix,
             Ttl::exact(site.ttl),

@@ -63,15 +63,11 @@ fn look_up(cx: &Context, rloc: IpAddr) -> Option<Way> {
             source
         }
     };
-    let mtu = cx
-        .network
-        .mtu(route.ifindex)?
-        .min(route.mtu.unwrap_or(u32::MAX));
     Some(Way {
         source,
         ifindex: route.ifindex,
         next_hop: route.gateway.unwrap_or(rloc),
-        mtu,
+        mtu: cx.network.route_mtu(&route)?,
     })
 }
 

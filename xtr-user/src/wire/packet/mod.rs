@@ -7,7 +7,7 @@ mod split;
 
 use std::net::IpAddr;
 
-pub use split::{fragment, segment};
+pub use split::{fragment, fragment_own, segment};
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -128,6 +128,17 @@ impl Header {
             _ => return None,
         };
         (header.header_len <= header.len.min(packet.len())).then_some(header)
+    }
+
+    /// Whether a router may take it out of the overlay, which its addresses' scope can forbid
+    /// (RFC 1812 §5.3.7, RFC 4291 §2.5).
+    pub fn is_routable(&self) -> bool {
+        [self.source, self.destination]
+            .into_iter()
+            .all(|address| match address {
+                IpAddr::V4(v4) => !matches!(v4.octets(), [0 | 127 | 224.., ..] | [169, 254, ..]),
+                IpAddr::V6(v6) => (2..0xfe80 << 112).contains(&v6.to_bits()),
+            })
     }
 
     /// The transport header follows at its usual place, so XDP reads its ports too.

@@ -27,6 +27,35 @@ pub fn fragment(packet: &Packet, mtu: usize) -> Option<Vec<Packet>> {
     pieces.collect()
 }
 
+/// Cuts a packet that this router has made, of either family (RFC 8200 §4.5).
+pub fn fragment_own(packet: &Packet, mtu: usize, identification: u32) -> Option<Vec<Packet>> {
+    const FRAGMENT_HEADER: u8 = 44;
+    let identification = identification.to_be_bytes();
+    if packet.source.is_ipv4() {
+        let mut bytes = packet.bytes.clone();
+        put(&mut bytes, 4, &[identification[2], identification[3], 0, 0]);
+        seal(&mut bytes, packet.header_len);
+        return fragment(&Packet::parse(&bytes)?, mtu);
+    }
+    let (header, payload) = packet.bytes.split_at_checked(packet.header_len)?;
+    let room = Some(mtu.checked_sub(header.len() + 8)? / 8 * 8).filter(|&room| room > 0)?;
+    let pieces = payload.chunks(room).enumerate().map(|(index, piece)| {
+        let place = (index * room) as u16 | u16::from((index + 1) * room < payload.len());
+        let mut bytes = [
+            header,
+            &[packet.protocol, 0],
+            &place.to_be_bytes(),
+            &identification,
+            piece,
+        ]
+        .concat();
+        put(&mut bytes, 4, &(8 + piece.len() as u16).to_be_bytes());
+        put(&mut bytes, 6, &[FRAGMENT_HEADER]);
+        Packet::parse(&bytes)
+    });
+    pieces.collect()
+}
+
 /// Overwrites with no-operations each option whose copied flag is clear.
 fn without_first_fragment_options(header: &[u8]) -> Vec<u8> {
     const END: u8 = 0;

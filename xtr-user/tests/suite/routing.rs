@@ -1,0 +1,21 @@
+//! Ordinary LISP routing, through the real binary and its XDP programs.
+
+/// Ends a test that may not make namespaces.
+macro_rules! needs_root {
+    () => {
+        if !crate::support::root() {
+            return Ok(());
+        }
+    };
+}
+
+mod changes;
+mod delivery;
+mod headers;
+mod mtu;
+mod net;
+mod packets;
+mod replication;
+mod resolution;
+mod roles;
+mod startup;
