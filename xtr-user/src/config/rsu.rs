@@ -21,6 +21,8 @@ pub struct Rsu {
     pub mode: Mode,
     pub register: bool,
     pub neighbours: Vec<IpAddr>,
+    /// The routers that may learn which vehicles are here, beside other RSUs; empty for any.
+    pub itrs: Vec<IpEid>,
     #[serde(with = "humantime_serde")]
     pub hold: Duration,
     pub hold_bytes: usize,
@@ -63,6 +65,7 @@ impl Default for Rsu {
             mode: Mode::Predictive,
             register: true,
             neighbours: Vec::new(),
+            itrs: Vec::new(),
             hold: Duration::from_millis(400),
             hold_bytes: 4 << 20,
             hold_bytes_total: 64 << 20,

@@ -8,7 +8,7 @@ use std::{
 
 use super::{State, hold::Handoff};
 use crate::{
-    config::rsu::Mode,
+    config::rsu::{Mode, Rsu},
     control::router::{
         Router, Timer,
         plane::{Action, Attachment, Host, Kernel},
@@ -63,6 +63,16 @@ impl Router {
         all.sort_unstable();
         all.dedup();
         all
+    }
+
+    /// Whether a router may be told that a station is here, or may take it away.
+    pub(super) fn trusts(&self, router: IpAddr, subject: Host) -> bool {
+        let listed = |rsu: &Rsu| {
+            rsu.itrs.is_empty()
+                || rsu.neighbours.contains(&router)
+                || rsu.itrs.iter().any(|itr| itr.prefix.contains(&router))
+        };
+        self.rsu.as_ref().is_some_and(listed) || self.group_passing(subject, router).is_some()
     }
 
     pub(in crate::control::router) fn on_heard(
@@ -267,7 +277,7 @@ impl Router {
         kernel: &dyn Kernel,
     ) {
         let (host, now) = (self.station_for(subject), self.now);
-        if !self.may_roam(subject) {
+        if !self.may_roam(subject) || !self.trusts(from, subject) {
             return self.counters.dropped.unexpected_message += 1;
         }
         let activity = kernel.activity(host);

@@ -204,6 +204,9 @@ impl Router {
     }
 
     fn send_report(&mut self, itr: IpAddr, subject: Host) {
+        if !self.trusts(itr, subject) {
+            return;
+        }
         let tally = &mut self.stations.unacknowledged;
         if tally.len() >= self.xtr.limits.locators as usize && !tally.contains_key(&itr) {
             tally.clear();
@@ -222,6 +225,9 @@ impl Router {
         subject: Host,
         kernel: &dyn Kernel,
     ) {
+        if !self.trusts(itr, subject) {
+            return self.counters.dropped.unexpected_message += 1;
+        }
         let (host, now) = (self.station_for(subject), self.now);
         let Some(station) = self.station(host, false) else {
             return;
