@@ -21,6 +21,13 @@ pub fn resident(pid: u32) -> Result<f64> {
     Ok(field(&status, "VmRSS").context("no VmRSS")? as f64 * 1024.0 / MB)
 }
 
+/// The part of that which is rings and tables, and so counted with the kernel's.
+fn mapped_from_kernel(pid: u32) -> Result<f64> {
+    let mappings = fs::read_to_string(format!("/proc/{pid}/smaps"))?;
+    let maps = mappings.split("anon_inode:bpf-map").skip(1);
+    Ok(maps.filter_map(|rest| field(rest, "Rss")).sum::<u64>() as f64 * 1024.0 / MB)
+}
+
 /// For each kernel object of one kind that a process holds, its id and its bytes.
 fn held(pid: u32, kind: &str) -> Result<BTreeMap<u64, u64>> {
     let mut objects = BTreeMap::new();
@@ -50,9 +57,8 @@ pub fn run(_: &Options, results: &mut Results) -> Result<()> {
     let programs = held(node.pid(), "prog_id")?;
     let maps = held(node.pid(), "map_id")?;
     let kernel = maps.values().chain(programs.values()).sum::<u64>() as f64 / MB;
-    // Mapped rings and tables are in both figures, so the sum errs on the high side.
-    let process = resident(node.pid())?;
-    results.add("idle router: resident", process, "MB");
+    let process = resident(node.pid())? - mapped_from_kernel(node.pid())?;
+    results.add("idle router: process", process, "MB");
     results.add("idle router: kernel maps and programs", kernel, "MB");
     (results.add("idle router: in all", process + kernel, "MB")).under(30.0);
 

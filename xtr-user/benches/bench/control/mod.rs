@@ -2,17 +2,20 @@
 //!
 //! A real `xtr run` with its default store is stopped while its socket is filled, and then drains
 //! it, so that it works in full batches as a saturated server does. The echo drains the same
-//! messages with the same calls. Rates are per second of CPU time, that of the store included.
+//! messages with the same calls, on the same core, which is not the sender's. Rates are per second
+//! of CPU time, that of the store included.
 
 mod pauses;
 mod traffic;
 
 use std::{
+    fs,
     net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket},
+    thread,
     time::Duration,
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::{
     sys::socket::{setsockopt, sockopt},
     time::{ClockId, clock_getcpuclockid},
@@ -30,6 +33,7 @@ use xtr::{
 use self::traffic::{Kind, SERVER, Traffic, config};
 use crate::{
     Options,
+    dataplane::rig::{cores, pin},
     footprint::resident,
     results::{Results, median},
 };
@@ -46,6 +50,8 @@ fn seconds(clock: ClockId) -> Result<f64> {
 struct Rig {
     node: Node,
     clock: ClockId,
+    /// Where the server and the echo run.
+    core: usize,
     client: UdpSocket,
     echo: UdpSocket,
     batch: Batch,
@@ -56,18 +62,22 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(hosts: u32, hosts_per_router: u32) -> Result<Self> {
+    fn new(hosts: u32, hosts_per_router: u32, core: usize) -> Result<Self> {
         eprintln!("  registering {hosts} hosts, {hosts_per_router} to a router");
         let netns = Netns::new()?;
         let node = Node::start(&netns, &config())?;
         let (client, echo) = netns.run(|| Ok((UdpSocket::bind("0.0.0.0:0")?, bind(ECHO)?)))?;
         client.set_nonblocking(true)?;
         setsockopt(&client, sockopt::RcvBufForce, &(16 << 20))?;
+        for thread in fs::read_dir(format!("/proc/{}/task", node.pid()))? {
+            pin(thread?.file_name().to_string_lossy().parse()?, core)?;
+        }
         let idle = resident(node.pid())?;
         let mut rig = Self {
             clock: clock_getcpuclockid(Pid::from_raw(node.pid().cast_signed()))?,
             traffic: Traffic::new(hosts, hosts_per_router, client.local_addr()?.port()),
             node,
+            core,
             client,
             echo,
             batch: Batch::default(),
@@ -126,20 +136,27 @@ impl Rig {
     /// The CPU time of answering each message with its first `size` bytes.
     fn echo(&mut self, messages: &[Vec<u8>], size: usize) -> Result<f64> {
         self.send(ECHO, messages);
-        let (mut senders, mut bytes) = (Vec::new(), Vec::new());
-        let start = seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
-        loop {
-            let Ok(datagrams) = self.batch.receive(&self.echo) else {
-                break;
-            };
-            for (from, payload) in datagrams {
-                senders.push(from);
-                bytes.extend_from_slice(&payload[..size]);
+        let batch = &mut self.batch;
+        let drain = || {
+            pin(0, self.core)?;
+            let (mut senders, mut bytes) = (Vec::new(), Vec::new());
+            let start = seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
+            loop {
+                let Ok(datagrams) = batch.receive(&self.echo) else {
+                    break;
+                };
+                for (from, payload) in datagrams {
+                    senders.push(from);
+                    bytes.extend_from_slice(&payload[..size]);
+                }
+                batch.send(&self.echo, senders.drain(..).zip(bytes.chunks(size)), drop);
+                bytes.clear();
             }
-            (self.batch).send(&self.echo, senders.drain(..).zip(bytes.chunks(size)), drop);
-            bytes.clear();
-        }
-        let spent = seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)? - start;
+            anyhow::Ok(seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)? - start)
+        };
+        let spent = thread::scope(|scope| scope.spawn(drain).join())
+            .ok()
+            .context("the echo panicked")??;
         self.collect(messages.len())?;
         Ok(spent)
     }
@@ -158,12 +175,21 @@ impl Rig {
 }
 
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
+    let cores = cores()?;
+    let (&client, &server) = cores.first().zip(cores.last()).context("no cores")?;
+    let pinned = || pin(0, client).and_then(|()| measure(options, results, server));
+    thread::scope(|scope| scope.spawn(pinned).join())
+        .ok()
+        .context("the client panicked")?
+}
+
+fn measure(options: &Options, results: &mut Results, core: usize) -> Result<()> {
     let large = options.size(1_000_000, 20_000);
     let small = large / 10;
     let mut rigs = [
-        Rig::new(large, 100)?,
-        Rig::new(small, 100)?,
-        Rig::new(large, 1)?,
+        Rig::new(large, 100, core)?,
+        Rig::new(small, 100, core)?,
+        Rig::new(large, 1, core)?,
     ];
     let sizes = format!("{large} against {small} registrations");
     // A round of registers is long enough to bear its share of the store's writes.

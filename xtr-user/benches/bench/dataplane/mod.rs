@@ -4,7 +4,7 @@ mod holding;
 mod million;
 mod paths;
 pub mod reaction;
-mod rig;
+pub mod rig;
 
 use anyhow::{Context, Result, ensure};
 

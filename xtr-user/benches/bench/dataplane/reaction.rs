@@ -69,6 +69,8 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     let rlocs: Vec<_> = (0..COPIES).map(|n| V4.far_rloc(n).to_string()).collect();
     let vehicle = |nth: u32| IpAddr::from(Ipv4Addr::from_bits(paths::FAR_HOSTS.to_bits() + nth));
     let mut config = format!("{ROUTER}eids = [{{ prefix = '10.1.0.0/24' }}]\n");
+    // So that every move shows at the front of the window, and not only when its last copy does.
+    config += "mobility = [{ eid = '10.128.0.0/9', linger = '0s' }]\n";
     for eid in (0..count).map(vehicle) {
         config += &format!("[[xtr.static-mappings]]\neid = '{eid}/32'\nrle = {rlocs:?}\n");
     }

@@ -10,7 +10,9 @@ use std::{
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use super::{key::Key, prefix::Prefix};
+use smallvec::SmallVec;
+
+use super::{USUAL_BATCH, key::Key, prefix::Prefix};
 
 const SHARDS: usize = 256;
 /// Keys with wildcards or ranges that one lookup compares, for each prefix that covers it.
@@ -88,9 +90,10 @@ impl<V> Index<V> {
     /// Brings the entries of many keys into the processor's cache. In loops this short the misses
     /// overlap, where separate lookups would wait for each in turn.
     pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a Key>, touch: impl Fn(&V)) {
-        let hashes: Vec<_> = keys.map(|key| self.hasher.hash_one(key)).collect();
+        let hashes: SmallVec<[_; USUAL_BATCH]> =
+            keys.map(|key| self.hasher.hash_one(key)).collect();
         let likely = |&hash: &u64| self.shards[shard(hash)].find(hash, |_| true).copied();
-        let slots: Vec<_> = hashes.iter().filter_map(likely).collect();
+        let slots: SmallVec<[_; USUAL_BATCH]> = hashes.iter().filter_map(likely).collect();
         for (key, value) in slots.into_iter().filter_map(|slot| self.at(slot)) {
             std::hint::black_box(matches!(key, Key::Prefix(_)));
             touch(value);

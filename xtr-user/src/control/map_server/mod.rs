@@ -30,6 +30,8 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use smallvec::SmallVec;
+
 pub use counters::{Counter, Counters};
 pub use outbox::{Outbox, Outgoing};
 pub use rows::Row;
@@ -49,6 +51,9 @@ type Millis = u64;
 fn millis(duration: Duration) -> Millis {
     duration.as_millis() as Millis
 }
+
+/// A batch of this many needs no large allocation, each of which makes glibc tidy its heap.
+const USUAL_BATCH: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
@@ -153,8 +158,9 @@ impl MapServer {
         via: IpAddr,
         mut for_router: Option<impl FnMut(SocketAddr, &[u8]) -> Counter>,
     ) -> usize {
-        let mut all = Vec::with_capacity(datagrams.size_hint().1.unwrap_or(0));
-        all.extend(datagrams.map(|(from, bytes)| (from, bytes, Message::decode(bytes))));
+        let mut all: SmallVec<[_; USUAL_BATCH]> = datagrams
+            .map(|(from, bytes)| (from, bytes, Message::decode(bytes)))
+            .collect();
         let eids = all
             .iter()
             .filter_map(|(.., message)| match message.as_ref().ok()? {
@@ -162,7 +168,7 @@ impl MapServer {
                 Message::MapRegister(register) => Some(&register.records.first()?.eid),
                 _ => None,
             });
-        let keys: Vec<_> = eids
+        let keys: SmallVec<[_; USUAL_BATCH]> = eids
             .filter(|eid| matches!(eid.address.split_instance().1, Address::Ip(_)))
             .map(key::Key::from)
             .collect();
@@ -179,7 +185,7 @@ impl MapServer {
             std::hint::black_box(mapping.parts.first().map(spread));
         });
         let count = all.len();
-        for (from, bytes, message) in all {
+        for (from, bytes, message) in all.drain(..) {
             if let (Verdict::ForRouter, Some(pass)) = (
                 self.take(bytes, message, from, via, for_router.is_some()),
                 &mut for_router,

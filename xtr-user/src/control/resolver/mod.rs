@@ -44,6 +44,8 @@ const RATE_PER_SOURCE: u32 = 1000;
 /// Between requests for one EID, and after the last retry (RFC 9301 §5.3).
 const SPACING: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_secs(30);
+/// The rest stay due, so that a scan's retries do not keep packets waiting.
+const RETRIES_AT_ONCE: usize = 64;
 /// Requests after this many wait twice as long.
 const QUICK_ATTEMPTS: usize = 5;
 /// A resolver that has ignored this many subscriptions in a row gets none for a while.
@@ -313,7 +315,10 @@ impl Resolver {
 
     pub fn on_timer(&mut self, now: Instant) -> Output {
         let mut out = Output::default();
-        while let Some(eid) = self.retries.pop_due(now) {
+        for _ in 0..RETRIES_AT_ONCE {
+            let Some(eid) = self.retries.pop_due(now) else {
+                break;
+            };
             self.attempt(now, eid, &mut out);
         }
         self.renew_due(now, &mut out);

@@ -24,6 +24,10 @@ pub struct Batch {
     headers: Vec<libc::mmsghdr>,
 }
 
+// SAFETY: the pointers are set afresh by each call, and read only during it.
+#[allow(unsafe_code)]
+unsafe impl Send for Batch {}
+
 impl Default for Batch {
     #[allow(unsafe_code)]
     fn default() -> Self {

@@ -2,6 +2,8 @@
 
 mod claim;
 mod hold;
+#[cfg(test)]
+mod tests;
 mod watch;
 
 use std::{

@@ -1,0 +1,242 @@
+//! One RSU and what its neighbours say to it, in virtual time.
+
+use std::{
+    net::IpAddr,
+    path::Path,
+    time::{Duration, Instant, SystemTime},
+};
+
+use rand::{SeedableRng, rngs::StdRng};
+
+use crate::{
+    config::Config,
+    control::router::{Router, Start, plane::*},
+    wire::{
+        CONTROL_PORT, Mac, Message,
+        handover::{Body, Handover},
+        packet::{Packet, UDP},
+    },
+};
+
+const MS: Duration = Duration::from_millis(1);
+const ITR: [u8; 4] = [192, 0, 2, 1];
+const OWN: [u8; 4] = [192, 0, 2, 12];
+const NEIGHBOUR: [u8; 4] = [192, 0, 2, 11];
+const VEHICLE: Host = Host {
+    instance: 0,
+    address: IpAddr::V4(std::net::Ipv4Addr::new(10, 200, 0, 7)),
+};
+const AIR: Attachment = Attachment {
+    port: Port(1),
+    mac: Mac([2; 6]),
+};
+
+struct Quiet;
+
+impl Kernel for Quiet {
+    fn activity(&self, _: Host) -> Activity {
+        Activity::default()
+    }
+
+    fn tunnel_mtu(&self, _: IpAddr) -> Option<usize> {
+        None
+    }
+
+    fn site_mtu(&self, _: Host) -> Option<usize> {
+        None
+    }
+
+    fn native_mtu(&self, _: &Arrival) -> Option<usize> {
+        None
+    }
+}
+
+struct Rsu {
+    router: Router,
+    said: Vec<(IpAddr, Body)>,
+    delivered: usize,
+}
+
+impl Rsu {
+    fn new(settings: &str) -> Self {
+        let text = format!(
+            "xtr = {{ underlay = ['wan'], access = ['air'] }}
+             [rsu]\nroaming = ['10.200.0.0/24']\nneighbours = ['192.0.2.11']\n{settings}"
+        );
+        let Config { xtr, rsu, .. } = Config::parse(&text, Path::new("xtr.toml")).unwrap();
+        let air = AccessLink {
+            name: "air".into(),
+            port: AIR.port,
+            instance: 0,
+            mac: Mac([4; 6]),
+            mtu: 1500,
+            addresses: Vec::new(),
+        };
+        let links = Links {
+            rlocs: vec![OWN.into()],
+            access: vec![air],
+            ..Links::default()
+        };
+        let start = Start {
+            xtr: xtr.unwrap().into(),
+            rsu,
+            links,
+            xtr_id: 1,
+            here: None,
+            inheritance: Inheritance::default(),
+        };
+        let router = Router::new(
+            start,
+            Instant::now(),
+            SystemTime::now(),
+            StdRng::seed_from_u64(1),
+        );
+        Self {
+            router,
+            said: Vec::new(),
+            delivered: 0,
+        }
+    }
+
+    fn act(&mut self) {
+        let mut actions = Vec::new();
+        self.router.take_actions(&Quiet, &mut actions);
+        for action in actions {
+            self.delivered += usize::from(matches!(action, Action::Deliver { .. }));
+            if let Action::Send(to, bytes) = action
+                && let Ok(Message::Extension { body, .. }) = Message::decode(&bytes)
+            {
+                self.said
+                    .push((to.ip(), Handover::decode(&body).unwrap().body));
+            }
+        }
+    }
+
+    fn wait(&mut self, milliseconds: u32) {
+        for _ in 0..milliseconds {
+            self.router.advance(self.router.now + MS);
+            self.router.on_timer(&Quiet);
+            self.act();
+        }
+    }
+
+    fn copy_for(&mut self, host: IpAddr) {
+        let packet = Packet::new([10, 1, 0, 2].into(), host, UDP, &[0; 980]).unwrap();
+        let origin = Origin::Tunnel {
+            rloc: ITR.into(),
+            ttl: 64,
+            tos: 0,
+        };
+        self.router.on_event(
+            Event::Packet(Arrival {
+                at: self.router.now,
+                instance: 0,
+                origin,
+                packet,
+            }),
+            &Quiet,
+        );
+        self.act();
+    }
+
+    fn hear(&mut self) {
+        self.wait(1);
+        self.router.on_event(
+            Event::Heard {
+                at: self.router.now,
+                host: VEHICLE,
+                from: AIR,
+            },
+            &Quiet,
+        );
+        self.act();
+    }
+
+    fn message(&mut self, from: [u8; 4], body: Body) {
+        let nonce = self.router.nonce();
+        let bytes = Handover {
+            nonce,
+            instance: 0,
+            eid: VEHICLE.address,
+            body,
+        }
+        .to_message()
+        .encode()
+        .unwrap();
+        self.router
+            .on_datagram((from, CONTROL_PORT).into(), OWN.into(), &bytes, &Quiet);
+        self.act();
+    }
+
+    fn count(&self, to: [u8; 4], body: &Body) -> usize {
+        self.said
+            .iter()
+            .filter(|said| (said.0, &said.1) == (to.into(), body))
+            .count()
+    }
+}
+
+#[test]
+fn an_unanswered_claim_goes_through_the_itr_and_then_releases_everything() {
+    let mut rsu = Rsu::new("");
+    rsu.copy_for(VEHICLE.address);
+    rsu.wait(390);
+    rsu.hear();
+    rsu.message(NEIGHBOUR, Body::Yield(None));
+    rsu.wait(90);
+    assert_eq!(
+        rsu.delivered, 0,
+        "a yield with another nonce settles nothing"
+    );
+    assert_eq!(
+        (
+            rsu.count(NEIGHBOUR, &Body::Claim),
+            rsu.count(ITR, &Body::Relay)
+        ),
+        (5, 4)
+    );
+    rsu.wait(15);
+    assert_eq!(rsu.delivered, 1, "it was in time when the vehicle came");
+}
+
+#[test]
+fn two_rsus_that_both_hear_a_station_stop_taking_it_from_each_other() {
+    let mut rsu = Rsu::new("");
+    rsu.hear();
+    for claims in [2, 2] {
+        rsu.message(NEIGHBOUR, Body::Claim);
+        assert!(!rsu.router.is_present(VEHICLE));
+        rsu.hear();
+        assert!(rsu.router.is_present(VEHICLE));
+        assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), claims);
+    }
+    (0..320).for_each(|_| rsu.hear());
+    assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), 3);
+}
+
+#[test]
+fn only_listed_routers_learn_of_a_station_or_take_it() {
+    let stranger = [198, 51, 100, 1];
+    let mut rsu = Rsu::new("itrs = ['192.0.2.1']");
+    rsu.hear();
+    for router in [stranger, ITR] {
+        rsu.message(router, Body::Locate);
+    }
+    rsu.message(stranger, Body::Claim);
+    assert!(rsu.router.is_present(VEHICLE));
+    assert_eq!(rsu.count(ITR, &Body::Report), 1);
+    assert!(rsu.said.iter().all(|(to, _)| *to != IpAddr::from(stranger)));
+}
+
+#[test]
+fn all_stations_together_hold_no_more_than_the_total() {
+    let mut rsu = Rsu::new("hold-bytes-total = 20000");
+    for host in (1..=50).cycle().take(200) {
+        rsu.copy_for([10, 200, 0, host].into());
+    }
+    assert!((18_000..=20_000).contains(&rsu.router.stations.held_bytes()));
+    rsu.wait(500);
+    let counters = &rsu.router.counters;
+    assert_eq!(rsu.router.stations.held_bytes(), 0);
+    assert_eq!(counters.dropped.hold_full + counters.rsu.expired, 200);
+}
