@@ -164,6 +164,15 @@ fn a_silent_vehicle() {
 }
 
 #[test]
+fn reactive_mode_finds_a_silent_vehicle_by_the_radio() {
+    let mut journey = Scenario::Line.journey(3, None, 2 * DWELL);
+    (journey.mode, journey.silent) = (Mode::Reactive, true);
+    travel(journey, |report| {
+        assert!((2 * GAP..600).contains(&report.downlink.lost));
+    });
+}
+
+#[test]
 fn the_radio_reports_its_stations() {
     let mut journey = line(5);
     (journey.silent, journey.stations) = (true, true);

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use super::{
-    Network, Report, TcpReport, Traffic,
+    Journey, Network, Report, TcpReport, Traffic,
     network::Router,
     replay::FIX_INTERVAL,
     timetable::{Change, timetable},
@@ -113,7 +113,22 @@ struct StationEvent<'a> {
     not_before: Instant,
 }
 
-impl StationEvent<'_> {
+impl<'a> StationEvent<'a> {
+    fn new(
+        journey: &Journey,
+        rsu: &'a Router,
+        vehicle: usize,
+        attach: bool,
+        not_before: Instant,
+    ) -> Result<Self> {
+        Ok(Self {
+            node: rsu.node.as_ref().context("no such RSU")?,
+            attach,
+            station: journey.hosts(vehicle)[0].to_string(),
+            not_before,
+        })
+    }
+
     fn report(self) -> Result<()> {
         thread::sleep(self.not_before.saturating_duration_since(Instant::now()));
         let verb = if self.attach { "attach" } else { "detach" };
@@ -223,6 +238,12 @@ impl Network<'_> {
             }
             return self.start_itr();
         }
+        if journey.has_station_events() {
+            for (vehicle, stops) in journey.vehicles.iter().enumerate() {
+                let rsu = &self.rsus[stops[0].rsu];
+                StationEvent::new(journey, rsu, vehicle, true, Instant::now())?.report()?;
+            }
+        }
         wait_until("the first packets to pass", || {
             let mut all = flows.up.iter_mut().chain([&mut flows.down]);
             all.try_fold(true, |warm, flow| Ok(flow.probe()? && warm))
@@ -282,7 +303,7 @@ fn ranges(numbers: impl Iterator<Item = u64>) -> Vec<Range<u64>> {
 }
 
 struct Driver<'a> {
-    journey: &'a super::Journey,
+    journey: &'a Journey,
     rsus: &'a [Router],
     radio: &'a mut Radio,
     stations: mpsc::Sender<StationEvent<'a>>,
@@ -313,12 +334,9 @@ impl Driver<'_> {
                         *place = (rsus[0], Instant::now() + gap);
                     }
                     Change::Station { rsu, attach } => {
-                        let event = StationEvent {
-                            node: self.rsus[rsu].node.as_ref().context("no such RSU")?,
-                            attach,
-                            station: journey.hosts(entry.vehicle)[0].to_string(),
-                            not_before: if attach { place.1 } else { Instant::now() },
-                        };
+                        let at = if attach { place.1 } else { Instant::now() };
+                        let event =
+                            StationEvent::new(journey, &self.rsus[rsu], entry.vehicle, attach, at)?;
                         // If the reporter has failed, its own error says why.
                         self.stations.send(event).ok();
                     }

@@ -166,6 +166,12 @@ impl Journey {
         Ok(())
     }
 
+    /// Whether the radio reports its stations. A reactive RSU gets no copies that it could solicit
+    /// for, so it has no other way to find a silent vehicle.
+    pub fn has_station_events(&self) -> bool {
+        self.stations || self.silent && self.mode == Mode::Reactive
+    }
+
     /// How long a hand-over takes.
     fn break_length(&self) -> Duration {
         if self.gap.is_zero() {

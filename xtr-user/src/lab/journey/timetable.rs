@@ -70,7 +70,7 @@ fn hand_over(
             (gap, station(to, true)),
         ]
     };
-    let stations = journey.stations;
+    let stations = journey.has_station_events();
     (changes.into_iter()).filter(move |(_, c)| stations || matches!(c, Change::Tune { .. }))
 }
 
