@@ -5,9 +5,10 @@
 //! under the cube of its centre, so a lookup reads eight cubes for each size in use, however many
 //! circles there are.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, hint::black_box};
 
 use hashbrown::HashMap;
+use smallvec::SmallVec;
 
 use super::{Location, geodesic::RIM_M, vector::Vector};
 
@@ -144,19 +145,22 @@ impl<V> Index<V> {
     /// and among equal radii the nearest centre first.
     pub fn containing(&self, inner: &Location) -> Vec<(&Location, &V)> {
         let at = Vector::from(inner.point);
-        let mut found = Vec::new();
+        // A large index is out of the processor's cache. With all the cubes found first, and each
+        // touched before any is read, the misses overlap.
+        let mut cubes = SmallVec::<[&[Entry<V>]; 32]>::new();
         for (size, grid) in self.grids.range(Size::of(inner)..) {
-            for entry in size
-                .cubes_around(at)
-                .filter_map(|cube| grid.get(&cube))
-                .flatten()
-            {
-                let radius = entry.location.radius_m.unwrap_or(0);
-                // The chord is cheap, and rules out nearly all that the geodesic would.
-                let chord = (entry.centre - at).length();
-                if chord <= f64::from(radius) + 2.0 * RIM_M && entry.location.contains(inner) {
-                    found.push((radius, (chord * 1000.0) as u64, entry));
-                }
+            let filled = size.cubes_around(at).filter_map(|cube| grid.get(&cube));
+            cubes.extend(filled.map(Vec::as_slice));
+        }
+        let entries = cubes.iter().copied().flatten();
+        black_box(entries.clone().map(|entry| entry.centre.x).sum::<f64>());
+        let mut found = Vec::new();
+        for entry in entries {
+            let radius = entry.location.radius_m.unwrap_or(0);
+            // The chord is cheap, and rules out nearly all that the geodesic would.
+            let chord = (entry.centre - at).length();
+            if chord <= f64::from(radius) + 2.0 * RIM_M && entry.location.contains(inner) {
+                found.push((radius, (chord * 1000.0) as u64, entry));
             }
         }
         found.sort_unstable_by_key(|&(radius, chord_mm, e)| (radius, chord_mm, e.location));

@@ -1,31 +1,22 @@
 //! A table by key that also finds the keys around and inside a given one.
 //!
-//! Exact matches go through a hash that is split into shards, so that growing it never moves more
-//! than a sliver of the entries at once. Everything else goes through ordered sets.
+//! Exact matches go through a hash, and everything else through ordered sets.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    hash::BuildHasher,
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    key::Key,
+    prefix::Prefix,
+    shards::{Shards, Slot},
 };
 
-use hashbrown::{DefaultHashBuilder, HashTable};
-
-use smallvec::SmallVec;
-
-use super::{USUAL_BATCH, key::Key, prefix::Prefix};
-
-const SHARDS: usize = 256;
 /// Keys with wildcards or ranges that one lookup compares, for each prefix that covers it.
 pub const MAX_COMPARED: usize = 4096;
-
-/// An entry's place, valid until it is removed.
-pub type Slot = u32;
 
 pub struct Index<V> {
     entries: Vec<Option<(Key, V)>>,
     free: Vec<Slot>,
-    shards: Vec<HashTable<Slot>>,
-    hasher: DefaultHashBuilder,
+    shards: Shards,
     prefixes: BTreeSet<Prefix>,
     /// The other keys by anchor: `wide` if they can cover a different key.
     wide: BTreeSet<(Prefix, Slot)>,
@@ -39,19 +30,13 @@ impl<V> Default for Index<V> {
         Self {
             entries: Vec::new(),
             free: Vec::new(),
-            shards: (0..SHARDS).map(|_| HashTable::new()).collect(),
-            hasher: DefaultHashBuilder::default(),
+            shards: Shards::default(),
             prefixes: BTreeSet::new(),
             wide: BTreeSet::new(),
             narrow: BTreeSet::new(),
             lengths: BTreeMap::new(),
         }
     }
-}
-
-/// Uses bits that the tables themselves do not.
-fn shard(hash: u64) -> usize {
-    (hash >> 40) as usize % SHARDS
 }
 
 fn length_of(prefix: Prefix) -> (Prefix, u8) {
@@ -82,18 +67,13 @@ impl<V> Index<V> {
     }
 
     pub fn find(&self, key: &Key) -> Option<Slot> {
-        let hash = self.hasher.hash_one(key);
         let same = |&slot: &Slot| self.at(slot).is_some_and(|(held, _)| held == key);
-        self.shards[shard(hash)].find(hash, same).copied()
+        self.shards.candidates(key).find(same)
     }
 
-    /// Brings the entries of many keys into the processor's cache. In loops this short the misses
-    /// overlap, where separate lookups would wait for each in turn.
+    /// Brings the entries of many keys into the processor's cache.
     pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a Key>, touch: impl Fn(&V)) {
-        let hashes: SmallVec<[_; USUAL_BATCH]> =
-            keys.map(|key| self.hasher.hash_one(key)).collect();
-        let likely = |&hash: &u64| self.shards[shard(hash)].find(hash, |_| true).copied();
-        let slots: SmallVec<[_; USUAL_BATCH]> = hashes.iter().filter_map(likely).collect();
+        let slots = self.shards.likely(keys);
         for (key, value) in slots.into_iter().filter_map(|slot| self.at(slot)) {
             std::hint::black_box(matches!(key, Key::Prefix(_)));
             touch(value);
@@ -127,11 +107,9 @@ impl<V> Index<V> {
             self.entries.push(None);
             self.end() - 1
         });
-        let (hash, anchor) = (self.hasher.hash_one(key), key.anchor());
-        self.shards[shard(hash)].insert_unique(hash, slot, |&slot| {
-            let held = self.entries[slot as usize].as_ref();
-            held.map_or(0, |(key, _)| self.hasher.hash_one(key))
-        });
+        let key_at = |slot| Some(&self.entries.get(slot as usize)?.as_ref()?.0);
+        self.shards.insert(key, slot, key_at);
+        let anchor = key.anchor();
         if key.is_narrow() {
             self.narrow.insert((anchor, slot));
             return slot;
@@ -149,10 +127,8 @@ impl<V> Index<V> {
             return;
         };
         self.free.push(slot);
-        let (hash, anchor) = (self.hasher.hash_one(&key), key.anchor());
-        if let Ok(entry) = self.shards[shard(hash)].find_entry(hash, |&held| held == slot) {
-            entry.remove();
-        }
+        self.shards.remove(&key, slot);
+        let anchor = key.anchor();
         if key.is_narrow() {
             self.narrow.remove(&(anchor, slot));
             return;

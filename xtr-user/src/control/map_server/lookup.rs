@@ -2,11 +2,12 @@
 
 use super::{
     MapServer,
-    index::{MAX_COMPARED, Slot},
+    index::MAX_COMPARED,
     key::Key,
     mapping::Mapping,
     merge::Reader,
     prefix::{Family, Prefix},
+    shards::Slot,
 };
 use crate::{
     config::map_server::GeoOrder,

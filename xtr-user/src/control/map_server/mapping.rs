@@ -10,10 +10,11 @@ use smallvec::SmallVec;
 
 use super::{
     Millis,
-    index::{Index, Slot},
+    index::Index,
     journal::Ticket,
     key::{Key, holds_position},
     prefix::Prefix,
+    shards::Slot,
     sites::{Fingerprint, SiteId},
 };
 use crate::{

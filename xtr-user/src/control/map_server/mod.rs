@@ -18,6 +18,7 @@ mod replay;
 mod report;
 mod request;
 mod rows;
+mod shards;
 mod sites;
 mod subscribe;
 #[cfg(test)]
@@ -82,7 +83,7 @@ pub struct MapServer {
     orders: merge::Orders,
     learnt: Arc<BTreeMap<IpAddr, Location>>,
     /// The slots below this have not been checked against the sites since the last reload.
-    unreviewed: index::Slot,
+    unreviewed: shards::Slot,
     /// What is wrong with the store, and when it last recovered.
     trouble: Option<String>,
     mended: Option<Millis>,
@@ -184,6 +185,11 @@ impl MapServer {
             };
             std::hint::black_box(mapping.parts.first().map(spread));
         });
+        let routers = all.iter().filter_map(|(.., message)| match message {
+            Ok(Message::MapRegister(register)) => Some(register.ids?.xtr_id.to_be_bytes()),
+            _ => None,
+        });
+        self.nonces.warm(routers);
         let count = all.len();
         for (from, bytes, message) in all.drain(..) {
             if let (Verdict::ForRouter, Some(pass)) = (

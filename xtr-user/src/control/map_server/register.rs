@@ -6,13 +6,13 @@ use smallvec::SmallVec;
 
 use super::{
     Counter, MapServer, Millis, Secret,
-    index::Slot,
     journal::{RowId, Ticket},
     key::Key,
     mapping::{Flags, MAX_PARTS, Part, Place, Signing},
     millis,
     replay::LastRegister,
     report::Rejection,
+    shards::Slot,
     sites::{Fingerprint, SiteId},
 };
 use crate::wire::{MapNotify, MapRegister, Message, Record, auth};
@@ -180,9 +180,9 @@ impl MapServer {
         if arrival.signing.replace(signing).is_none()
             && let Some(xtr_id) = xtr_id
         {
-            match self.nonces.last.get(&(xtr_id, key)) {
+            match self.nonces.get(&(xtr_id, key)) {
                 Some(last) => arrival.nonce = register.nonce.cmp(&last.nonce),
-                None if self.nonces.last.len() >= 2 * self.settings.max_registrations as usize => {
+                None if self.nonces.len() >= 2 * self.settings.max_registrations as usize => {
                     arrival.signing = None;
                     return Err((Some(site), Rejection::TooManyRouters));
                 }

@@ -207,7 +207,7 @@ impl MapServer {
                 Some((part.stamp, out))
             }
             RowId::Nonce(sender) => {
-                let last = self.nonces.last.get(sender)?;
+                let last = self.nonces.get(sender)?;
                 let out = out.put(last.seen.to_be_bytes()).signing(Signing {
                     key: sender.1,
                     key_id: last.key_id,
@@ -243,7 +243,7 @@ impl MapServer {
             (RowId::Part(key, place), None) => {
                 self.change(&key, false, |table| table.set(&key, place, None));
             }
-            (RowId::Nonce(sender), None) => drop(self.nonces.last.remove(&sender)),
+            (RowId::Nonce(sender), None) => drop(self.nonces.remove(&sender)),
             (RowId::Subscription(id), None) => drop(self.subscriptions.remove(&id)),
             (RowId::Part(key, place), Some(mut r)) => {
                 let held = self.table.part(&key, place);
@@ -260,7 +260,7 @@ impl MapServer {
                     form: signing.form,
                     retired: false,
                 };
-                if (self.nonces.last.get(&sender)).is_none_or(|held| held.nonce < last.nonce) {
+                if (self.nonces.get(&sender)).is_none_or(|held| held.nonce < last.nonce) {
                     self.nonces.note(sender, last);
                 }
             }

@@ -62,8 +62,8 @@ use crate::{
     },
 };
 
-/// Timers that fire before the router's other inputs get a turn.
-const TIMERS_AT_ONCE: usize = 256;
+/// Timers that fire before the router's other inputs get a turn. A vehicle's move waits for them.
+const TIMERS_AT_ONCE: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {

@@ -1,0 +1,70 @@
+//! A hash of places in a table that its owner keeps. It is split into shards, so that growing it
+//! never moves more than a sliver of the entries at once.
+
+use std::hash::{BuildHasher, Hash};
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+use smallvec::SmallVec;
+
+use super::USUAL_BATCH;
+
+const SHARDS: usize = 256;
+
+/// An entry's place, valid until it is removed.
+pub type Slot = u32;
+
+pub struct Shards {
+    tables: Vec<HashTable<Slot>>,
+    hasher: DefaultHashBuilder,
+}
+
+impl Default for Shards {
+    fn default() -> Self {
+        Self {
+            tables: (0..SHARDS).map(|_| HashTable::new()).collect(),
+            hasher: DefaultHashBuilder::default(),
+        }
+    }
+}
+
+/// Uses bits that the tables themselves do not.
+fn shard(hash: u64) -> usize {
+    (hash >> 40) as usize % SHARDS
+}
+
+impl Shards {
+    /// The slots filed under `key`, and perhaps others.
+    pub fn candidates<K: Hash>(&self, key: &K) -> impl Iterator<Item = Slot> + use<'_, K> {
+        let hash = self.hasher.hash_one(key);
+        self.tables[shard(hash)].iter_hash(hash).copied()
+    }
+
+    /// The likeliest slot of each key, to bring their entries into the processor's cache. In loops
+    /// this short the misses overlap, where separate lookups would wait for each in turn.
+    pub fn likely(&self, keys: impl Iterator<Item: Hash>) -> SmallVec<[Slot; USUAL_BATCH]> {
+        let hashes: SmallVec<[_; USUAL_BATCH]> =
+            keys.map(|key| self.hasher.hash_one(key)).collect();
+        let first = |&hash: &u64| self.tables[shard(hash)].find(hash, |_| true).copied();
+        hashes.iter().filter_map(first).collect()
+    }
+
+    /// `key_at` gives the key of any slot that is filed already.
+    pub fn insert<'a, K: Hash + 'a>(
+        &mut self,
+        key: &K,
+        slot: Slot,
+        key_at: impl Fn(Slot) -> Option<&'a K>,
+    ) {
+        let hash = self.hasher.hash_one(key);
+        self.tables[shard(hash)].insert_unique(hash, slot, |&slot| {
+            key_at(slot).map_or(0, |key| self.hasher.hash_one(key))
+        });
+    }
+
+    pub fn remove(&mut self, key: &impl Hash, slot: Slot) {
+        let hash = self.hasher.hash_one(key);
+        if let Ok(entry) = self.tables[shard(hash)].find_entry(hash, |&held| held == slot) {
+            entry.remove();
+        }
+    }
+}
