@@ -2,6 +2,7 @@
 //! within one run.
 
 mod control;
+mod cores;
 mod dataplane;
 mod footprint;
 mod frames;

@@ -2,14 +2,13 @@
 //!
 //! A real `xtr run` with its default store is stopped while its socket is filled, and then drains
 //! it, so that it works in full batches as a saturated server does. The echo drains the same
-//! messages with the same calls, on the same core, which is not the sender's. Rates are per second
-//! of CPU time, that of the store included.
+//! messages with the same calls and answers to the same addresses, on the same core, while the
+//! sender reads on another. Rates are per second of CPU time, that of the store included.
 
 mod pauses;
 mod traffic;
 
 use std::{
-    fs,
     net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket},
     thread,
     time::Duration,
@@ -30,10 +29,10 @@ use xtr::{
     wire::CONTROL_PORT,
 };
 
-use self::traffic::{Kind, SERVER, Traffic, config};
+use self::traffic::{Kind, Question, SERVER, Traffic, config};
 use crate::{
     Options,
-    dataplane::rig::{cores, pin},
+    cores::{beside, pin, pin_threads},
     footprint::resident,
     results::{Results, median},
 };
@@ -41,7 +40,7 @@ use crate::{
 const ECHO: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 101));
 /// Messages that wait in a socket at once.
 const BURST: usize = 8192;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 
 fn seconds(clock: ClockId) -> Result<f64> {
     Ok(Duration::from(clock.now()?).as_secs_f64())
@@ -55,6 +54,8 @@ struct Rig {
     client: UdpSocket,
     echo: UdpSocket,
     batch: Batch,
+    /// Kept between rounds, as the server's is.
+    echo_batch: Option<Batch>,
     traffic: Traffic,
     /// The cost of the first registrations, for each.
     load_seconds: f64,
@@ -69,9 +70,7 @@ impl Rig {
         let (client, echo) = netns.run(|| Ok((UdpSocket::bind("0.0.0.0:0")?, bind(ECHO)?)))?;
         client.set_nonblocking(true)?;
         setsockopt(&client, sockopt::RcvBufForce, &(16 << 20))?;
-        for thread in fs::read_dir(format!("/proc/{}/task", node.pid()))? {
-            pin(thread?.file_name().to_string_lossy().parse()?, core)?;
-        }
+        pin_threads(node.pid(), core)?;
         let idle = resident(node.pid())?;
         let mut rig = Self {
             clock: clock_getcpuclockid(Pid::from_raw(node.pid().cast_signed()))?,
@@ -81,6 +80,7 @@ impl Rig {
             client,
             echo,
             batch: Batch::default(),
+            echo_batch: None,
             load_seconds: 0.0,
             bytes: 0.0,
         };
@@ -105,9 +105,9 @@ impl Rig {
         seconds(self.clock)
     }
 
-    fn send(&mut self, to: IpAddr, messages: &[Vec<u8>]) {
+    fn send(&mut self, to: IpAddr, messages: &[Question]) {
         let to = SocketAddr::new(to, CONTROL_PORT);
-        let datagrams = messages.iter().map(|message| (to, &message[..]));
+        let datagrams = messages.iter().map(|message| (to, &message.bytes[..]));
         // A message that is not sent shows as an answer that does not come.
         self.batch.send(&self.client, datagrams, drop);
     }
@@ -124,7 +124,7 @@ impl Rig {
     }
 
     /// Has the server answer, checks every answer, and gives their size.
-    fn serve(&mut self, kind: Kind, messages: &[Vec<u8>]) -> Result<usize> {
+    fn serve(&mut self, kind: Kind, messages: &[Question]) -> Result<usize> {
         self.node.signal(Signal::SIGSTOP)?;
         self.send(SERVER, messages);
         self.node.signal(Signal::SIGCONT)?;
@@ -134,31 +134,35 @@ impl Rig {
     }
 
     /// The CPU time of answering each message with its first `size` bytes.
-    fn echo(&mut self, messages: &[Vec<u8>], size: usize) -> Result<f64> {
+    fn echo(&mut self, messages: &[Question], size: usize) -> Result<f64> {
         self.send(ECHO, messages);
-        let batch = &mut self.batch;
+        let (echo, core, mut batch) = (self.echo.try_clone()?, self.core, self.echo_batch.take());
+        let mut askers = messages.iter().map(|message| message.reply_to);
         let drain = || {
-            pin(0, self.core)?;
-            let (mut senders, mut bytes) = (Vec::new(), Vec::new());
+            pin(0, core)?;
+            let batch = batch.get_or_insert_default();
+            let (mut to, mut bytes) = (Vec::new(), Vec::new());
             let start = seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
             loop {
-                let Ok(datagrams) = batch.receive(&self.echo) else {
+                let Ok(datagrams) = batch.receive(&echo) else {
                     break;
                 };
-                for (from, payload) in datagrams {
-                    senders.push(from);
+                for ((from, payload), asker) in datagrams.zip(&mut askers) {
+                    to.push(SocketAddr::new(asker.unwrap_or(from.ip()), from.port()));
                     bytes.extend_from_slice(&payload[..size]);
                 }
-                batch.send(&self.echo, senders.drain(..).zip(bytes.chunks(size)), drop);
+                batch.send(&echo, to.drain(..).zip(bytes.chunks(size)), drop);
                 bytes.clear();
             }
             anyhow::Ok(seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)? - start)
         };
-        let spent = thread::scope(|scope| scope.spawn(drain).join())
-            .ok()
-            .context("the echo panicked")??;
-        self.collect(messages.len())?;
-        Ok(spent)
+        let spent = thread::scope(|scope| {
+            let echoing = scope.spawn(drain);
+            self.collect(messages.len())?;
+            echoing.join().ok().context("the echo panicked")?
+        });
+        self.echo_batch = batch;
+        spent
     }
 
     /// Seconds for each message about a random host, at the server and at the echo, in turns.
@@ -175,12 +179,7 @@ impl Rig {
 }
 
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
-    let cores = cores()?;
-    let (&client, &server) = cores.first().zip(cores.last()).context("no cores")?;
-    let pinned = || pin(0, client).and_then(|()| measure(options, results, server));
-    thread::scope(|scope| scope.spawn(pinned).join())
-        .ok()
-        .context("the client panicked")?
+    beside(|core| measure(options, results, core))
 }
 
 fn measure(options: &Options, results: &mut Results, core: usize) -> Result<()> {

@@ -12,7 +12,7 @@ use xtr::{config::Config, control::map_server::MapServer, daemon::map_server::ba
 
 use super::{
     seconds,
-    traffic::{Kind, SERVER, Traffic, config},
+    traffic::{Kind, Question, SERVER, Traffic, config},
 };
 use crate::results::Results;
 
@@ -24,12 +24,12 @@ struct Timed {
 
 impl Timed {
     /// Gives whether there is more to do.
-    fn turn(&mut self, messages: &[Vec<u8>]) -> Result<bool> {
+    fn turn(&mut self, messages: &[Question]) -> Result<bool> {
         let start = seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
         self.server.advance(self.now, SystemTime::now());
         self.server.tick();
         for message in messages {
-            let _ = (self.server).receive(message, (SERVER, 1).into(), SERVER, false);
+            let _ = (self.server).receive(&message.bytes, (SERVER, 1).into(), SERVER, false);
         }
         let writing = !self.server.take_rows().is_empty();
         if writing {

@@ -40,6 +40,12 @@ pub struct Traffic {
     rng: StdRng,
 }
 
+pub struct Question {
+    pub bytes: Vec<u8>,
+    /// The ITR-RLOC of a request. Other answers go to the sender.
+    pub reply_to: Option<IpAddr>,
+}
+
 fn ip(bits: u32) -> IpAddr {
     Ipv4Addr::from_bits(bits).into()
 }
@@ -61,18 +67,19 @@ impl Traffic {
         Record::new(Address::from(ip((10 << 24) + host)), Ttl::DAY, vec![rloc])
     }
 
-    pub fn random(&mut self, kind: Kind) -> Result<Vec<u8>> {
+    pub fn random(&mut self, kind: Kind) -> Result<Question> {
         let host = self.rng.random_range(0..self.hosts);
         self.message(kind, host)
     }
 
-    pub fn message(&mut self, kind: Kind, host: u32) -> Result<Vec<u8>> {
+    pub fn message(&mut self, kind: Kind, host: u32) -> Result<Question> {
         self.sent += 1;
         let (nonce, record) = (self.sent << HOST_BITS | u64::from(host), self.record(host));
-        Ok(match kind {
+        // Enough ITRs that none passes the default reply-rate.
+        let itr = ip(0x7f01_0000 + self.rng.random_range(1..1000));
+        let reply_to = matches!(kind, Kind::Request).then_some(itr);
+        let bytes = match kind {
             Kind::Request => {
-                // Enough ITRs that none passes the default reply-rate.
-                let itr = ip(0x7f01_0000 + self.rng.random_range(1..1000));
                 let request = MapRequest::new(nonce, record.eid, &[itr]);
                 Message::Ecm(Ecm::new(request, self.reply_port)).encode()?
             }
@@ -91,7 +98,8 @@ impl Traffic {
                 ..MapRegister::default()
             })
             .encode_signed(&self.key)?,
-        })
+        };
+        Ok(Question { bytes, reply_to })
     }
 
     pub fn check(&self, kind: Kind, answer: &[u8]) -> Result<()> {

@@ -4,13 +4,14 @@ mod holding;
 mod million;
 mod paths;
 pub mod reaction;
-pub mod rig;
+mod rig;
 
 use anyhow::{Context, Result, ensure};
 
 use self::paths::{LARGE, Path, SMALL, V4, V6};
 use crate::{
     Options,
+    cores::cores,
     results::{Results, median},
 };
 
@@ -64,7 +65,7 @@ fn makers(options: &Options) -> Result<Vec<Maker<'_>>> {
         ("xtr encap, 8 copies", copies(8)),
         ("xtr encap, 16 copies", copies(16)),
     ];
-    if rig::cores()?.len() > 1 {
+    if cores()?.len() > 1 {
         makers.push((TWO_CORES, unicast(V4, V4.encap(SMALL), 2)));
     }
     if let Some(binary) = &options.oor {
@@ -106,7 +107,7 @@ impl Measured {
 
 /// A path that fails gets no figure, and fails the section once the others are measured.
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
-    let (repeats, seconds) = options.size((7, 0.4), (3, 0.05));
+    let (repeats, seconds) = options.size((25, 0.15), (3, 0.05));
     let (mut all, mut failures) = (Vec::new(), Vec::new());
     for maker in makers(options)? {
         match Measured::new(maker, seconds) {

@@ -8,8 +8,12 @@ use std::{
 use anyhow::Result;
 use xtr::lab::{Link, Node, layout::COPIES};
 
-use super::rig::{FAR_MAC, GATEWAY_MAC, Load, Rig, Side, cores, pin};
-use crate::{frames::Frame, oor};
+use super::rig::{FAR_MAC, GATEWAY_MAC, Load, Rig, Side};
+use crate::{
+    cores::{cores, pin},
+    frames::Frame,
+    oor,
+};
 
 /// The UDP payload of a 60-byte IPv4 frame.
 pub const SMALL: usize = 18;

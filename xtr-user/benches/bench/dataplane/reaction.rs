@@ -13,12 +13,17 @@ use super::{
     paths::{self, ROUTER, SMALL, V4},
     rig::{FAR_MAC, GATEWAY_MAC},
 };
-use crate::{Options, frames::Frame, results::Results};
+use crate::{
+    Options,
+    cores::{beside, pin_threads},
+    frames::Frame,
+    results::Results,
+};
 
 const LOOK_AHEAD: usize = 2;
 /// Each vehicle moves every five seconds.
 const DWELL_SECONDS: u32 = 5;
-/// Between two looks, which leaves the core to the router.
+/// Between two looks.
 const PAUSE: Duration = Duration::from_micros(20);
 
 struct Line {
@@ -54,13 +59,18 @@ impl Line {
         while !self.has_window(vehicle, rsu)? {
             let waited = start.elapsed();
             ensure!(waited < PATIENCE, "the window did not follow {vehicle}");
-            std::thread::sleep(PAUSE);
+            // Not asleep, or the observer's own waking would be counted.
+            while start.elapsed() < waited + PAUSE {}
         }
         Ok(start.elapsed())
     }
 }
 
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
+    beside(|router_core| measure(options, results, router_core))
+}
+
+fn measure(options: &Options, results: &mut Results, router_core: usize) -> Result<()> {
     let (count, moves) = options.size((10_000, 2), (500, 1));
     let (gateway, far) = (Netns::new()?, Netns::new()?);
     let (access, far_access) = veth(&gateway, "access", &far, "access")?;
@@ -74,7 +84,8 @@ pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     for eid in (0..count).map(vehicle) {
         config += &format!("[[xtr.static-mappings]]\neid = '{eid}/32'\nrle = {rlocs:?}\n");
     }
-    let _node = Node::start(&gateway, &config)?;
+    let node = Node::start(&gateway, &config)?;
+    pin_threads(node.pid(), router_core)?;
     let mut line = Line {
         access: Capture::new(&far_access)?,
         underlay: Capture::new(&far_underlay)?,

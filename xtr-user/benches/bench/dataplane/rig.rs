@@ -12,17 +12,16 @@ use std::{thread, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, PerCpuArray, PerCpuValues};
-use nix::{
-    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
-    unistd::Pid,
-};
 use xtr::lab::{
     Capture, Datagram, Link, Netns, Programs, Veth,
     layout::{COPIES, Plan, Run},
     veth, wait_for,
 };
 
-use crate::frames::Frame;
+use crate::{
+    cores::{cores, pin},
+    frames::Frame,
+};
 
 pub const GATEWAY_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 pub const FAR_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
@@ -65,20 +64,6 @@ pub struct Rig {
     /// One for each core.
     seeders: Vec<(usize, Capture)>,
     output: Capture,
-}
-
-/// The cores that this process may use.
-pub fn cores() -> Result<Vec<usize>> {
-    let allowed = sched_getaffinity(Pid::from_raw(0))?;
-    let has = |&core: &usize| allowed.is_set(core).unwrap_or(false);
-    Ok((0..CpuSet::count()).filter(has).collect())
-}
-
-/// Keeps a process on one core; 0 is this thread.
-pub fn pin(pid: u32, core: usize) -> Result<()> {
-    let mut only = CpuSet::new();
-    only.set(core)?;
-    Ok(sched_setaffinity(Pid::from_raw(pid.cast_signed()), &only)?)
 }
 
 impl Rig {
