@@ -253,11 +253,16 @@ pub fn point(latitude: &str, longitude: &str) -> Result<Point> {
     )
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0}, {1} is not in degrees; export the file in WGS 84 (EPSG:4326), with its decimal marks"
+)]
+pub struct NotDegrees(f64, f64);
+
 pub fn degrees(latitude: f64, longitude: f64) -> Result<Point> {
     ensure!(
         latitude.abs() < 1000.0 && longitude.abs() < 1000.0,
-        "{latitude}, {longitude} is not in degrees; export the file in WGS 84 (EPSG:4326), \
-         with its decimal marks"
+        NotDegrees(latitude, longitude)
     );
     Ok(Point::new(latitude, longitude)?)
 }

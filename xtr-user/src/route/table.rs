@@ -8,9 +8,12 @@ use super::{
     columns::{self, Columns, Meaning, filled},
     read::{Layer, Mark, Sample},
 };
-use crate::geo::{Fix, Point};
+use crate::geo::{Fix, Point, RangeError};
 
 const SEPARATORS: &[u8] = b",;\t| ";
+const TOTALS: &[&str] = &[
+    "total", "totals", "sum", "summe", "gesamt", "totaal", "totale",
+];
 /// The header is among this many rows.
 const PREAMBLE: usize = 50;
 
@@ -134,6 +137,23 @@ pub fn read(text: &str) -> Result<Layer> {
     }
 }
 
+/// A spreadsheet's row of sums. A site may be called Total too, but it has a place of its own.
+fn is_total(cells: &[String], point: &Result<Option<Point>>, above: &[Mark]) -> bool {
+    let is_label = |cell: &String| {
+        let words = columns::words(cell);
+        words.last().is_some_and(|word| TOTALS.contains(&&**word))
+    };
+    let latitudes = above.iter().filter_map(|mark| Some(mark.point?.latitude()));
+    let is_sum = |point: &Point| (point.latitude() - latitudes.sum::<f64>()).abs() < 1e-3;
+    above.len() > 1
+        && cells.iter().any(is_label)
+        && !cells.iter().any(|cell| cell.parse::<IpAddr>().is_ok())
+        && match point {
+            Ok(point) => point.as_ref().is_none_or(is_sum),
+            Err(error) => error.is::<RangeError>() || error.is::<columns::NotDegrees>(),
+        }
+}
+
 fn layer(header: &Row, rows: impl Iterator<Item = Row>) -> Result<Layer> {
     let in_header = || format!("row {}", header.number);
     let coordinates = Coordinates::find(&header.cells).with_context(in_header)?;
@@ -151,6 +171,9 @@ fn layer(header: &Row, rows: impl Iterator<Item = Row>) -> Result<Layer> {
         let place = format!("row {number}");
         let point = coordinates.read(&cells);
         if cells[0].starts_with('#') && !matches!(point, Ok(Some(_))) {
+            continue;
+        }
+        if is_total(&cells, &point, &marks) {
             continue;
         }
         if marks.is_empty() && cells.iter().all(|cell| columns::is_unit(cell)) {
@@ -248,6 +271,21 @@ mod tests {
             "name   rloc  lat lon radius\n\"A b\"  192.0.2.1 50.88 -4.47 500",
         ] {
             assert_eq!(sites(text).unwrap(), clean, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_row_of_sums_is_no_site_but_a_site_may_be_called_total() {
+        for (rows, count) in [
+            ("A,50,4\nB,51,5\nTotal,101,9", 2),
+            ("A,1,4\nB,2,5\nGrand total:,3,9", 2),
+            ("A,1,4\nB,2,5\nSumme,1030.5,9", 2),
+            ("A,1,4\nB,2,5\nTOTAL,,", 2),
+            ("A,1,4\nB,2,5\nTotal,2.5,6", 3),
+            ("A,1,4\nB,2,5\nTotal,north,6", 0),
+        ] {
+            let found = sites(&format!("name,lat,lon\n{rows}")).map_or(0, |all| all.len());
+            assert_eq!(found, count, "{rows}");
         }
     }
 
