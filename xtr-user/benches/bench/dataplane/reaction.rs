@@ -23,6 +23,8 @@ use crate::{
 const LOOK_AHEAD: usize = 2;
 /// Each vehicle moves every five seconds.
 const DWELL_SECONDS: u32 = 5;
+/// Packets from each vehicle during a stay, which keep the ITR sure of its position.
+const PACKETS_A_STAY: u32 = 10;
 /// Between two looks.
 const PAUSE: Duration = Duration::from_micros(20);
 
@@ -91,15 +93,20 @@ fn measure(options: &Options, results: &mut Results, router_core: usize) -> Resu
         underlay: Capture::new(&far_underlay)?,
     };
 
-    for nth in 0..count {
-        line.time_move(vehicle(nth), 0)?;
-    }
     let mut pace = Pace::per_second(options.size(count / DWELL_SECONDS, 2000));
-    let mut times = Vec::new();
-    for rsu in 1..=moves {
+    let (mut places, mut times) = (vec![None; count as usize], Vec::new());
+    for rsu in 0..=moves {
         for nth in 0..count {
             pace.wait();
-            times.push(line.time_move(vehicle(nth), rsu)?);
+            // Just before the move, so that it waits behind them.
+            let others = (1..PACKETS_A_STAY).map(|step| nth + step * count / PACKETS_A_STAY);
+            for other in others.map(|other| other % count) {
+                if let Some(place) = places[other as usize] {
+                    line.speak(vehicle(other), place)?;
+                }
+            }
+            let time = line.time_move(vehicle(nth), rsu)?;
+            times.extend(places[nth as usize].replace(rsu).map(|_| time));
         }
     }
     times.sort();

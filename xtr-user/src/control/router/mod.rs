@@ -64,6 +64,8 @@ use crate::{
 
 /// Timers that fire before the router's other inputs get a turn. A vehicle's move waits for them.
 const TIMERS_AT_ONCE: usize = 8;
+/// Fewer fire once they have this much to send.
+const SENDS_AT_ONCE: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
@@ -461,6 +463,9 @@ impl Router {
             self.registered(output);
         }
         for _ in 0..TIMERS_AT_ONCE {
+            if self.out.sends.len() >= SENDS_AT_ONCE {
+                break;
+            }
             match self.timers.pop_due(self.now) {
                 None => break,
                 Some(Timer::Entry(key)) => self.on_entry_timer(&key),
