@@ -23,6 +23,7 @@ use crate::daemon::{
 };
 
 /// How much of a log explains a failure.
+const SHOWN_CHARS: usize = 8000;
 const LOG_LINES: usize = 40;
 
 static PRIVATE_FILES: OnceLock<&str> = OnceLock::new();
@@ -96,7 +97,11 @@ impl Node {
 
     /// What `xtr show --json` prints.
     pub fn show(&self, topic: Topic) -> Result<Value> {
-        socket::ask(&self.socket(), Query::Show { topic })
+        self.ask(Query::Show { topic })
+    }
+
+    pub fn ask(&self, query: Query) -> Result<Value> {
+        socket::ask(&self.socket(), query)
     }
 
     /// Waits until `topic` is as `wanted`, and returns it. A failure shows the last answer.
@@ -106,7 +111,8 @@ impl Node {
             last = self.show(topic)?;
             Ok(wanted(&last))
         });
-        waited.map_err(|error| self.with_log(&error.context(format!("it shows {last:#}"))))?;
+        let shown = || format!("it shows {:.SHOWN_CHARS$}", format!("{last:#}"));
+        waited.map_err(|error| self.with_log(&error.context(shown())))?;
         Ok(last)
     }
 

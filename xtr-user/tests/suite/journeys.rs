@@ -142,6 +142,13 @@ fn passengers_share_one_path_lookup_and_one_write_for_each_move() -> Result<()> 
 }
 
 #[test]
+fn a_thousand_passengers() {
+    let mut journey = Scenario::Passengers.journey(3, None, 4 * DWELL);
+    journey.riders = Riders::Passengers(1000);
+    travel(journey, lossless);
+}
+
+#[test]
 fn multicast_to_two_trains() {
     travel(scenario(Scenario::Multicast, 6), seamless);
 }
@@ -169,6 +176,15 @@ fn reactive_mode_finds_a_silent_vehicle_by_the_radio() {
     (journey.mode, journey.silent) = (Mode::Reactive, true);
     travel(journey, |report| {
         assert!((2 * GAP..600).contains(&report.downlink.lost));
+    });
+}
+
+#[test]
+fn reactive_mode_finds_silent_passengers_by_the_radio() {
+    let mut journey = Scenario::Passengers.journey(3, None, 2 * DWELL);
+    journey.mode = Mode::Reactive;
+    travel(journey, |report| {
+        assert!((2 * GAP..800).contains(&report.downlink.lost));
     });
 }
 

@@ -18,6 +18,7 @@ use super::{
     replay::FIX_INTERVAL,
     timetable::{Change, timetable},
 };
+use crate::daemon::role::Query;
 use crate::lab::{
     Capture, Datagram, Netns, Node, Pace, Radio, Signal, Tally, TcpFlow, UdpFlow, carry_on,
     netns::on_a_thread, sys, wait_until,
@@ -109,7 +110,7 @@ impl Flows {
 struct StationEvent<'a> {
     node: &'a Node,
     attach: bool,
-    station: String,
+    stations: Vec<IpAddr>,
     not_before: Instant,
 }
 
@@ -124,18 +125,23 @@ impl<'a> StationEvent<'a> {
         Ok(Self {
             node: rsu.node.as_ref().context("no such RSU")?,
             attach,
-            station: journey.hosts(vehicle)[0].to_string(),
+            stations: journey.reported(vehicle),
             not_before,
         })
     }
 
     fn report(self) -> Result<()> {
         thread::sleep(self.not_before.saturating_duration_since(Instant::now()));
-        let verb = if self.attach { "attach" } else { "detach" };
-        let output = self.node.command(&["station", verb, &self.station])?;
+        let (attach, mut stations) = (self.attach, self.stations.iter().map(IpAddr::to_string));
+        let Some(first) = stations.next() else {
+            return Ok(());
+        };
+        let verb = if attach { "attach" } else { "detach" };
+        let output = self.node.command(&["station", verb, &first])?;
         let complaint = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success(), "xtr station failed: {complaint}");
-        Ok(())
+        // A process for each passenger would be unfairly slow.
+        stations.try_for_each(|station| self.node.ask(Query::Station { attach, station }).map(drop))
     }
 }
 
@@ -238,11 +244,9 @@ impl Network<'_> {
             }
             return self.start_itr();
         }
-        if journey.has_station_events() {
-            for (vehicle, stops) in journey.vehicles.iter().enumerate() {
-                let rsu = &self.rsus[stops[0].rsu];
-                StationEvent::new(journey, rsu, vehicle, true, Instant::now())?.report()?;
-            }
+        for (vehicle, stops) in journey.vehicles.iter().enumerate() {
+            let rsu = &self.rsus[stops[0].rsu];
+            StationEvent::new(journey, rsu, vehicle, true, Instant::now())?.report()?;
         }
         wait_until("the first packets to pass", || {
             let mut all = flows.up.iter_mut().chain([&mut flows.down]);

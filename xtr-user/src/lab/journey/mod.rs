@@ -14,7 +14,10 @@ mod replay;
 mod scenario;
 mod timetable;
 
-use std::{net::SocketAddr, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
@@ -166,10 +169,14 @@ impl Journey {
         Ok(())
     }
 
-    /// Whether the radio reports its stations. A reactive RSU gets no copies that it could solicit
-    /// for, so it has no other way to find a silent vehicle.
-    pub fn has_station_events(&self) -> bool {
-        self.stations || self.silent && self.mode == Mode::Reactive
+    /// The hosts of a vehicle whose coming and going the radio reports. A reactive RSU gets no
+    /// copies that it could solicit for, so it has no other way to find those that are silent.
+    fn reported(&self, vehicle: usize) -> Vec<IpAddr> {
+        let mut hosts = self.hosts(vehicle);
+        if self.mode != Mode::Reactive || !self.silent && hosts.len() == 1 {
+            hosts.truncate(self.stations.into());
+        }
+        hosts
     }
 
     /// How long a hand-over takes.

@@ -16,8 +16,10 @@ use super::{
     rsu_name,
 };
 use crate::{
-    daemon::role::Topic,
-    lab::{DelayedLink, Link, Netns, Node, Radio, Veth, binary, carry_on, veth, wait_for},
+    daemon::role::{Query, Topic},
+    lab::{
+        DelayedLink, Link, Netns, Node, Radio, Veth, binary, carry_on, veth, wait_for, wait_until,
+    },
 };
 
 /// Room for the outer headers around a full-size packet.
@@ -168,7 +170,12 @@ impl<'a> Network<'a> {
     pub(super) fn start_itr(&mut self) -> Result<()> {
         self.itr.spawn(&self.journey.itr_config())?;
         self.itr.node()?.wait_ready()?;
-        self.wait_registered(&self.itr.rlocs)
+        // A thousand passengers push the ITR out of the listing.
+        let eid = self.journey.family.server().addr().to_string();
+        wait_until("the ITR to register", || {
+            let explained = self.map_server.ask(Query::Explain { eid: eid.clone() })?;
+            Ok(!explained["map_server"]["registration"].is_null())
+        })
     }
 
     fn wait_registered(&self, rlocs: &[IpAddr]) -> Result<()> {

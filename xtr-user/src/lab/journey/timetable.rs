@@ -70,7 +70,7 @@ fn hand_over(
             (gap, station(to, true)),
         ]
     };
-    let stations = journey.has_station_events();
+    let stations = !journey.reported(0).is_empty();
     (changes.into_iter()).filter(move |(_, c)| stations || matches!(c, Change::Tune { .. }))
 }
 
