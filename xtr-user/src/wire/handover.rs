@@ -24,6 +24,7 @@ pub struct Handover {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Body {
     /// RSU to ITR: I serve this EID now.
     Report,
@@ -39,6 +40,17 @@ pub enum Body {
     Yield(Option<Mark>),
     /// RSU to RSU: this EID, which listens to a channel, may come to you.
     Join {
+        source: Option<IpAddr>,
+        group: IpAddr,
+    },
+    /// RSU to the channel's ITR: pass this join on to the EID's window, not all of which I can reach.
+    RelayJoin {
+        source: Option<IpAddr>,
+        group: IpAddr,
+    },
+    /// ITR to RSU: the join of the RSU that has the EID.
+    RelayedJoin {
+        from: IpAddr,
         source: Option<IpAddr>,
         group: IpAddr,
     },
@@ -88,6 +100,8 @@ impl Handover {
             Body::Yield(Some(_)) => 6,
             Body::Join { .. } => 7,
             Body::Relay => 8,
+            Body::RelayJoin { .. } => 9,
+            Body::RelayedJoin { .. } => 10,
         };
         let mut body = vec![kind, 0];
         body.extend(self.nonce.to_be_bytes());
@@ -110,9 +124,18 @@ impl Handover {
                     .as_flattened(),
                 );
             }
-            Body::Join { source, group } => {
+            Body::Join { source, group } | Body::RelayJoin { source, group } => {
                 write_ip(source, &mut body);
                 write_ip(Some(group), &mut body);
+            }
+            Body::RelayedJoin {
+                from,
+                source,
+                group,
+            } => {
+                for address in [Some(from), source, Some(group)] {
+                    write_ip(address, &mut body);
+                }
             }
             _ => {}
         }
@@ -156,6 +179,15 @@ impl Handover {
                 group: read_ip(r).ok()??,
             },
             8 => Body::Relay,
+            9 => Body::RelayJoin {
+                source: read_ip(r).ok()?,
+                group: read_ip(r).ok()??,
+            },
+            10 => Body::RelayedJoin {
+                from: read_ip(r).ok()??,
+                source: read_ip(r).ok()?,
+                group: read_ip(r).ok()??,
+            },
             _ => return None,
         };
         Some(Self {
@@ -178,10 +210,8 @@ mod tests {
             silence: Duration::from_millis(80),
             delivered: Some((0xdead_beef, Duration::from_micros(300))),
         };
-        let join = Body::Join {
-            source: None,
-            group: "ff3e::1".parse().unwrap(),
-        };
+        let (source, group) = (None, "ff3e::1".parse().unwrap());
+        let rsu = "192.0.2.11".parse().unwrap();
         for body in [
             Body::Report,
             Body::ReportAck,
@@ -190,7 +220,13 @@ mod tests {
             Body::Relay,
             Body::Yield(None),
             Body::Yield(Some(mark)),
-            join,
+            Body::Join { source, group },
+            Body::RelayJoin { source, group },
+            Body::RelayedJoin {
+                from: rsu,
+                source,
+                group,
+            },
         ] {
             let sent = Handover {
                 nonce: 9,

@@ -154,6 +154,20 @@ fn multicast_to_two_trains() {
 }
 
 #[test]
+fn multicast_to_silent_trains() {
+    let mut journey = scenario(Scenario::Multicast, 6);
+    journey.silent = true;
+    travel(journey, seamless);
+}
+
+#[test]
+fn multicast_between_rsus_with_no_family_in_common() {
+    let mut journey = Scenario::Multicast.journey(6, None, 3 * DWELL);
+    (journey.rlocs, journey.tcp) = (Rlocs::Mixed, false);
+    travel(journey, seamless);
+}
+
+#[test]
 fn multicast_over_ipv6() {
     let mut journey = scenario(Scenario::Multicast, 4);
     journey.family = Family::Ipv6;

@@ -59,6 +59,7 @@ pub struct Events {
     pub locates_sent: u64,
     pub claims_relayed: u64,
     pub joins: u64,
+    pub joins_relayed: u64,
     pub listeners_refused: u64,
 }
 

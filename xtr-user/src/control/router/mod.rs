@@ -8,6 +8,7 @@ mod counters;
 mod explain;
 mod forward;
 mod groups;
+mod joins;
 mod key;
 mod learn;
 mod multicast;
@@ -38,6 +39,7 @@ use self::{
     cache::Cache,
     counters::Counters,
     groups::Groups,
+    joins::{Deferred, Join},
     key::Key,
     multicast::Listeners,
     plane::{Action, Arrival, Event, GroupId, Host, Inheritance, Kernel, Links},
@@ -159,6 +161,7 @@ pub struct Router {
     relays: Relays,
     stations: Stations,
     listeners: Listeners,
+    deferred: Deferred,
 
     timers: Deadlines<Timer>,
     rates: Rates,
@@ -265,6 +268,7 @@ impl Router {
             relays: Relays::default(),
             stations: Stations::default(),
             listeners: Listeners::default(),
+            deferred: Deferred::default(),
             timers: Deadlines::default(),
             counters: Counters::default(),
             answers: VecDeque::new(),
@@ -430,7 +434,35 @@ impl Router {
                 self.relay_yield(host, nonce, mark);
                 self.on_yield(from, host, nonce, mark, kernel);
             }
-            Body::Join { source, group } => self.on_join(from, host, source, group),
+            Body::Join { source, group } => self.on_join(
+                host,
+                Join {
+                    from,
+                    source,
+                    group,
+                },
+            ),
+            Body::RelayJoin { source, group } => self.on_relay_join(
+                host,
+                Join {
+                    from,
+                    source,
+                    group,
+                },
+            ),
+            Body::RelayedJoin {
+                from: rsu,
+                source,
+                group,
+            } => self.on_relayed_join(
+                from,
+                host,
+                Join {
+                    from: rsu,
+                    source,
+                    group,
+                },
+            ),
         }
     }
 

@@ -1,5 +1,4 @@
-//! Who listens to which group (RFC 8378), and taking a vehicle's groups along with it
-//! (draft-ietf-lisp-predictive-rlocs §6).
+//! Who listens to which group (RFC 8378).
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,20 +10,15 @@ use serde_json::{Value, json};
 
 use super::{
     Router, Timer,
-    cache::Target,
     key::channel_eid,
-    plane::{Action, Arrival, Attachment, Destination, Host, Origin, Port},
+    plane::{Action, Arrival, Attachment, Host, Origin, Port},
 };
-use crate::wire::{
-    handover::Body,
-    packet::{
-        Packet, link,
-        membership::{self, Change},
-    },
+use crate::wire::packet::{
+    Packet, link,
+    membership::{self, Change},
 };
 
 const MAX_LISTENERS: usize = 4096;
-const MAX_DEFERRED: usize = 64;
 /// A listener with more takes any source.
 const MAX_SOURCES: usize = 16;
 const QUERY_INTERVAL_S: u8 = 30;
@@ -51,15 +45,10 @@ pub struct Listeners {
     by_group: BTreeMap<Host, BTreeMap<IpAddr, Listener>>,
     by_member: BTreeSet<(Host, IpAddr)>,
     registered: BTreeMap<Host, BTreeSet<Option<IpAddr>>>,
-    /// Members whose path is being looked up, to be announced or with a join to act on.
-    deferred: BTreeSet<(Host, Option<Join>)>,
 }
 
-/// The RSU that sent it, the source and the group.
-type Join = (IpAddr, Option<IpAddr>, IpAddr);
-
 /// Groups of link scope never leave it, nor do those that hosts use to discover each other (RFC 2365 §6.1).
-fn is_routed(group: IpAddr) -> bool {
+pub fn is_routed(group: IpAddr) -> bool {
     match group {
         IpAddr::V4(group) => {
             group.is_multicast() && !matches!(group.octets(), [224, 0, 0, _] | [239, 255, 255, _])
@@ -109,59 +98,14 @@ impl Router {
         }
     }
 
-    /// From the RSU that has a vehicle: it listens to this channel, and may come to us.
-    pub(super) fn on_join(
-        &mut self,
-        rsu: IpAddr,
-        member: Host,
-        source: Option<IpAddr>,
-        address: IpAddr,
-    ) {
-        let family = |other: IpAddr| other.is_ipv4() == address.is_ipv4();
-        if !self.may_roam(member) || !is_routed(address) || !source.is_none_or(family) {
-            return self.counters.dropped.unexpected_message += 1;
-        }
-        if self.group_passing(member, rsu).is_none() && !self.neighbours_of(member).contains(&rsu) {
-            return self.defer(member, Some((rsu, source, address)));
-        }
+    /// Expects a member that is not here, on the word of the RSU that has it.
+    pub(super) fn expect_member(&mut self, member: Host, source: Option<IpAddr>, address: IpAddr) {
         let group = Host { address, ..member };
         if !self.is_present(member)
             && let Some(listener) = self.listener(group, member.address)
         {
             listener.sources.insert(source);
             self.keep_listener(group, member.address, EXPECTED);
-        }
-    }
-
-    /// If a member's path is not known, looks it up, and tries again once it is.
-    fn defer(&mut self, member: Host, join: Option<Join>) {
-        if !self.has_mapping(member) && self.listeners.deferred.len() < MAX_DEFERRED {
-            self.listeners.deferred.insert((member, join));
-            self.prefetch(member.instance, member.address, member.address);
-        }
-    }
-
-    fn has_mapping(&self, host: Host) -> bool {
-        let target = self
-            .cache
-            .find(Destination::Prefix(host.into()))
-            .and_then(|(_, entry)| entry.target.as_ref());
-        matches!(target, Some(Target::Route(_) | Target::NameLoop))
-    }
-
-    /// Call when a lookup has ended; `failed` gives up on all, since they come again.
-    pub(super) fn resume_joins(&mut self, failed: bool) {
-        for (member, join) in std::mem::take(&mut self.listeners.deferred)
-            .into_iter()
-            .filter(|_| !failed)
-        {
-            match join {
-                _ if !self.has_mapping(member) => {
-                    _ = self.listeners.deferred.insert((member, join))
-                }
-                Some((rsu, source, group)) => self.on_join(rsu, member, source, group),
-                None => self.announce_member(member),
-            }
         }
     }
 
@@ -368,40 +312,21 @@ impl Router {
         }
     }
 
-    /// Has the RSUs in a member's window join its channels, so that its packets get there first.
-    pub(super) fn announce_member(&mut self, member: Host) {
-        let listeners = self.groups_of(member).filter_map(|group| {
-            Some((
-                group,
-                self.listeners.by_group.get(&group)?.get(&member.address)?,
-            ))
-        });
-        let joins: Vec<_> = listeners
-            .flat_map(|(group, listener)| {
-                listener.sources.iter().map(move |&source| Body::Join {
-                    source,
-                    group: group.address,
-                })
-            })
-            .collect();
-        if joins.is_empty() {
-            return;
-        }
-        self.defer(member, None);
-        let tracked = self
-            .listed_rloc()
-            .and_then(|own| Some((own, self.group_passing(member, own)?)));
-        tracked.inspect(|&(own, id)| self.observe(id, crate::predict::Evidence::Report(own)));
-        let window = tracked
-            .and_then(|(_, id)| self.groups.vehicle(id))
-            .map(|vehicle| vehicle.tracker.window().to_vec());
-        for rsu in window.unwrap_or_else(|| self.neighbours_of(member)) {
-            if self.speaks_to(rsu) && !self.is_own(rsu) {
-                joins
+    /// The source and group of each channel that a member listens to.
+    pub(super) fn channels_of(&self, member: Host) -> Vec<(Option<IpAddr>, IpAddr)> {
+        let sources = |group: Host| {
+            let listener = self.listeners.by_group.get(&group)?.get(&member.address)?;
+            Some(
+                listener
+                    .sources
                     .iter()
-                    .for_each(|join| self.tell(rsu, member, 0, join.clone()));
-            }
-        }
+                    .map(move |&source| (source, group.address)),
+            )
+        };
+        self.groups_of(member)
+            .filter_map(sources)
+            .flatten()
+            .collect()
     }
 
     fn query(&mut self, only: Option<Port>) {

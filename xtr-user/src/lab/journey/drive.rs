@@ -140,8 +140,10 @@ impl<'a> StationEvent<'a> {
         let output = self.node.command(&["station", verb, &first])?;
         let complaint = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success(), "xtr station failed: {complaint}");
-        // A process for each passenger would be unfairly slow.
-        stations.try_for_each(|station| self.node.ask(Query::Station { attach, station }).map(drop))
+        // A process for each passenger would be unfairly slow. The Map-Server tells of their leaving.
+        stations
+            .filter(|_| attach)
+            .try_for_each(|station| self.node.ask(Query::Station { attach, station }).map(drop))
     }
 }
 

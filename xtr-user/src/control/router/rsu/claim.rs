@@ -66,7 +66,7 @@ impl Router {
     }
 
     /// Whether a router may be told that a station is here, or may take it away.
-    pub(super) fn trusts(&self, router: IpAddr, subject: Host) -> bool {
+    pub(in crate::control::router) fn trusts(&self, router: IpAddr, subject: Host) -> bool {
         let listed = |rsu: &Rsu| {
             rsu.itrs.is_empty()
                 || rsu.neighbours.contains(&router)
@@ -133,19 +133,19 @@ impl Router {
             .copied()
             .filter(|&rloc| self.speaks_to(rloc))
             .collect();
-        let (nonce, relaying) = (
-            self.nonce(),
-            awaited.is_empty() || awaited.len() < neighbours.len(),
-        );
+        // A channel's ITR knows the path only if it has had to relay joins.
+        let out_of_reach = awaited.len() < neighbours.len();
+        let (nonce, relaying) = (self.nonce(), awaited.is_empty() || out_of_reach);
         let Some(station) = self.stations.all.get_mut(&host) else {
             return;
         };
         let relay = station
             .itrs
             .iter()
-            .filter(|_| predictive && alone)
             .max_by_key(|(_, last)| *last)
-            .map(|(itr, _)| *itr);
+            .map(|(itr, _)| *itr)
+            .or_else(|| station.channel.filter(|_| out_of_reach)?.1)
+            .filter(|_| predictive && alone);
         let worth_waiting = station.hold.len() > 0 && (!awaited.is_empty() || relay.is_some());
         station.ceded_to = None;
         let claim = Claim {

@@ -55,6 +55,8 @@ struct Station {
     subject: Host,
     /// Who sends to it, and when each last did.
     itrs: Vec<(IpAddr, Instant)>,
+    /// When a packet last came for a group that it listens to, and from which ITR.
+    channel: Option<(Instant, Option<IpAddr>)>,
     /// The source whose mapping was last fetched for it.
     prefetched: Option<IpAddr>,
     sought_until: Instant,
@@ -123,6 +125,10 @@ impl Stations {
                         .is_some_and(|station| station.at == Some(from))
             })
             .min()
+    }
+
+    pub fn channel_itr(&self, member: Host) -> Option<IpAddr> {
+        self.all.get(&member)?.channel?.1
     }
 
     pub fn acknowledged(&mut self, itr: IpAddr) {
@@ -215,6 +221,7 @@ impl Router {
                 hold: Hold::default(),
                 subject: host,
                 itrs: Vec::new(),
+                channel: None,
                 prefetched: None,
                 sought_until: self.now,
                 solicited: None,
@@ -261,6 +268,8 @@ impl Router {
         if unicast {
             station.subject = subject;
             itr.inspect(|&itr| station.note_itr(itr, now));
+        } else {
+            station.channel = Some((now, itr));
         }
         if let (State::Present, Some(at)) = (&station.state, station.at) {
             return self.deliver(at, unicast.then_some(host), arrival);

@@ -89,13 +89,17 @@ impl Router {
         kernel: &dyn Kernel,
     ) -> Duration {
         let (now, activity) = (self.now, kernel.activity(host));
-        let delivered = self
-            .groups_of(host)
-            .map(|group| kernel.activity(group).delivered)
-            .fold(activity.delivered, Option::max);
+        let in_kernel = self.groups_of(host).filter_map(|group| {
+            let activity = kernel.activity(group);
+            Some((activity.delivered?, activity.itr))
+        });
+        let in_kernel = in_kernel.max();
         let Some(station) = self.stations.all.get_mut(&host) else {
             return timeout;
         };
+        // While another member is expected, a group's packets pass through the controller.
+        station.channel = station.channel.max(in_kernel);
+        let delivered = activity.delivered.max(station.channel.map(|(at, _)| at));
         activity
             .itr
             .zip(activity.delivered)
