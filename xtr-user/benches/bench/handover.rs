@@ -3,9 +3,10 @@
 use std::{thread, time::Duration};
 
 use anyhow::{Context, Result};
+use xtr::daemon::role::Topic;
 use xtr::lab::{
     Tally,
-    journey::{Journey, Mode, Network, Report, Scenario},
+    journey::{Journey, Mode, Network, Report, Riders, Scenario},
 };
 
 use crate::{Options, results::Results};
@@ -23,6 +24,7 @@ const SECOND: Duration = Duration::from_secs(1);
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     many(options, results)?;
     one_a_second(options, results)?;
+    passengers(options, results)?;
     let (rsus, dwell) = (options.size(60, 12), SHORT_DWELL);
     let long = Scenario::Line.journey(rsus, None, dwell).run()?;
     let name = |what| format!("a line of {rsus} RSUs: {what}");
@@ -63,6 +65,29 @@ fn many(options: &Options, results: &mut Results) -> Result<()> {
             }
         }
     }
+    Ok(())
+}
+
+fn passengers(options: &Options, results: &mut Results) -> Result<()> {
+    let count = options.size(1000, 20);
+    let mut journey = Scenario::Passengers.journey(6, None, SECOND);
+    journey.riders = Riders::Passengers(count);
+    let mut network = Network::build(&journey)?;
+    let report = network.travel(|_| ())?;
+    let counters = network.itr.node()?.show(Topic::Counters)?;
+    let writes = counters["router"]["window_moves"].as_f64();
+    let name = |what| {
+        format!(
+            "{count} passengers, {} hand-overs: {what}",
+            report.handovers
+        )
+    };
+    (results.add(name("lost"), report.downlink.lost as f64, "packets")).at_most(0.0);
+    results.add(
+        name("window"),
+        writes.context("no count of moves")?,
+        "writes",
+    );
     Ok(())
 }
 

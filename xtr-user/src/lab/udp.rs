@@ -168,6 +168,11 @@ impl UdpFlow {
         Ok(cold.is_empty())
     }
 
+    /// Sends an uncounted datagram to the first address, warm or not.
+    pub(super) fn nudge(&mut self) {
+        self.transmit(PROBE);
+    }
+
     /// Sends the next datagram.
     pub fn send(&mut self) -> Result<()> {
         ensure!(self.sent < LIMIT, "a flow ends after {LIMIT} datagrams");

@@ -142,13 +142,6 @@ fn passengers_share_one_path_lookup_and_one_write_for_each_move() -> Result<()> 
 }
 
 #[test]
-fn a_thousand_passengers() {
-    let mut journey = Scenario::Passengers.journey(3, None, 4 * DWELL);
-    journey.riders = Riders::Passengers(1000);
-    travel(journey, lossless);
-}
-
-#[test]
 fn multicast_to_two_trains() {
     travel(scenario(Scenario::Multicast, 6), seamless);
 }

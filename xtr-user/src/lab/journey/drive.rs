@@ -18,7 +18,7 @@ use super::{
     replay::FIX_INTERVAL,
     timetable::{Change, timetable},
 };
-use crate::daemon::role::Query;
+use crate::daemon::role::{Query, Topic};
 use crate::lab::{
     Capture, Datagram, Netns, Node, Pace, Radio, Signal, Tally, TcpFlow, UdpFlow, carry_on,
     netns::on_a_thread, sys, wait_until,
@@ -254,6 +254,19 @@ impl Network<'_> {
             let mut all = flows.up.iter_mut().chain([&mut flows.down]);
             all.try_fold(true, |warm, flow| Ok(flow.probe()? && warm))
         })?;
+        // As an ITR hands its first packets over from the controller to XDP, two can change places.
+        if journey.traffic != Traffic::BetweenVehicles {
+            let senders = [&self.itr].into_iter().chain(&self.rtr);
+            for node in senders.flat_map(|router| &router.node) {
+                node.wait_for(Topic::Counters, |counters| {
+                    flows.down.nudge();
+                    let count = |name: &&str| counters["forwarded"][name].as_u64() > Some(0);
+                    ["encapsulated", "reencapsulated", "replicated"]
+                        .iter()
+                        .any(count)
+                })?;
+            }
+        }
         if journey.tcp && !journey.silent {
             let (far, far_address) = self.correspondent();
             let (vehicle, address) = (&self.vehicles[0], journey.hosts(0)[0]);
