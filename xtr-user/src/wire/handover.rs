@@ -61,7 +61,7 @@ pub enum Body {
 pub struct Mark {
     /// Whether the RSU was the last to serve the station, as far as it knows.
     pub serving: bool,
-    /// Since the station was last heard.
+    /// Since the station was last heard, or since its packets began to lag behind before that.
     pub silence: Duration,
     /// The digest of the last packet delivered before that, and by how long.
     pub delivered: Option<(u32, Duration)>,

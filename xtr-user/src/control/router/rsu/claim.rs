@@ -258,11 +258,7 @@ impl Router {
         self.counters.rsu.released += missed.len() as u64;
         self.counters.rsu.suppressed += (held - missed.len()) as u64;
         for arrival in missed {
-            self.deliver(
-                at,
-                (!arrival.packet.destination.is_multicast()).then_some(host),
-                arrival,
-            );
+            self.hand_to(host, at, arrival);
         }
         self.out.writes.push(Action::Station(host, Some(at)));
         self.member_arrived(host, at);
@@ -287,7 +283,7 @@ impl Router {
         {
             mark = Some(Mark {
                 serving: *station.ceded_to.get_or_insert(nonce) == nonce,
-                silence: now.saturating_duration_since(heard),
+                silence: now.saturating_duration_since(station.lag.served_until(heard)),
                 delivered: activity
                     .confirmed
                     .map(|(digest, at)| (digest, heard.saturating_duration_since(at))),

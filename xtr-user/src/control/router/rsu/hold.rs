@@ -24,6 +24,37 @@ pub struct Handoff {
     pub asked: Instant,
 }
 
+/// A spell in which a station's multicast packets left later than they came. No digest covers
+/// those, and the next RSU would take them for delivered on time.
+#[derive(Default)]
+pub struct Lag {
+    /// When the first came, and when the last left.
+    spell: Option<(Instant, Instant)>,
+}
+
+impl Lag {
+    /// Part of [`SKEW`].
+    const PROMPT: Duration = Duration::from_millis(2);
+
+    pub fn note(&mut self, came: Instant, left: Instant, heard: Option<Instant>) {
+        if left > came + Self::PROMPT {
+            let first = heard.and_then(|heard| self.open(heard));
+            self.spell = Some((first.map_or(came, |first| first.min(came)), left));
+        }
+    }
+
+    /// The start of a spell that the station was not heard after.
+    fn open(&self, heard: Instant) -> Option<Instant> {
+        let (first, last) = self.spell?;
+        (heard < last + Self::PROMPT).then_some(first)
+    }
+
+    /// Up to when a station that was last `heard` then has had what came for it.
+    pub fn served_until(&self, heard: Instant) -> Instant {
+        self.open(heard).map_or(heard, |first| first.min(heard))
+    }
+}
+
 impl Hold {
     pub fn len(&self) -> usize {
         self.packets.len()

@@ -15,7 +15,10 @@ use std::{
 use serde_json::{Value, json};
 
 pub use self::watch::Radio;
-use self::{claim::Claim, hold::Hold};
+use self::{
+    claim::Claim,
+    hold::{Hold, Lag},
+};
 use super::{
     Router, Timer,
     plane::{Action, Arrival, Attachment, Host, Origin},
@@ -51,6 +54,7 @@ struct Station {
     /// Until then another RSU delivers to it too, and we make no claim.
     shared_until: Option<Instant>,
     hold: Hold,
+    lag: Lag,
     /// The address by which ITRs know it: its own, or one in a network behind it.
     subject: Host,
     /// Who sends to it, and when each last did.
@@ -219,6 +223,7 @@ impl Router {
                 rebounds: 0,
                 shared_until: None,
                 hold: Hold::default(),
+                lag: Lag::default(),
                 subject: host,
                 itrs: Vec::new(),
                 channel: None,
@@ -272,7 +277,7 @@ impl Router {
             station.channel = Some((now, itr));
         }
         if let (State::Present, Some(at)) = (&station.state, station.at) {
-            return self.deliver(at, unicast.then_some(host), arrival);
+            return self.hand_to(host, at, arrival);
         }
         let (path_of, fresh_source) = (
             station.subject,
@@ -312,6 +317,16 @@ impl Router {
             self.prefetch(host.instance, host.address, source);
             self.prefetch(host.instance, host.address, path_of.address);
         }
+    }
+
+    fn hand_to(&mut self, host: Host, at: Attachment, arrival: Arrival) {
+        if !arrival.packet.destination.is_multicast() {
+            return self.deliver(at, Some(host), arrival);
+        }
+        if let Some(station) = self.stations.all.get_mut(&host) {
+            station.lag.note(arrival.at, self.now, station.heard);
+        }
+        self.deliver(at, None, arrival);
     }
 
     /// Stops delivering. `moved` says that another router has the station now.

@@ -121,6 +121,10 @@ impl Rsu {
     }
 
     fn copy_for(&mut self, host: IpAddr) {
+        self.copy_since(self.router.now, host);
+    }
+
+    fn copy_since(&mut self, at: Instant, host: IpAddr) {
         let packet = Packet::new([10, 1, 0, 2].into(), host, UDP, &[0; 980]).unwrap();
         let origin = Origin::Tunnel {
             rloc: ITR.into(),
@@ -129,7 +133,7 @@ impl Rsu {
         };
         self.router.on_event(
             Event::Packet(Arrival {
-                at: self.router.now,
+                at,
                 instance: 0,
                 origin,
                 packet,
@@ -239,4 +243,28 @@ fn all_stations_together_hold_no_more_than_the_total() {
     let counters = &rsu.router.counters;
     assert_eq!(rsu.router.stations.held_bytes(), 0);
     assert_eq!(counters.dropped.hold_full + counters.rsu.expired, 200);
+}
+
+#[test]
+fn a_yield_dates_back_to_multicast_packets_that_left_late() {
+    let group = IpAddr::from([239, 1, 1, 1]);
+    // The vehicle is last heard 10 ms into a stall of the controller, or 10 ms after it.
+    for (heard_ms, silence_ms) in [(10, 100), (40, 60)] {
+        let mut rsu = Rsu::new("");
+        let source = None;
+        rsu.message(NEIGHBOUR, Body::Join { source, group });
+        rsu.hear();
+        let start = rsu.router.now;
+        rsu.wait(30);
+        rsu.copy_since(start, group);
+        assert_eq!(rsu.delivered, 1);
+        rsu.wait(70);
+        rsu.router
+            .on_heard(start + MS * heard_ms, VEHICLE, AIR, &Quiet);
+        rsu.message(NEIGHBOUR, Body::Claim);
+        let Some((_, Body::Yield(Some(mark)))) = rsu.said.last() else {
+            panic!("{:?}", rsu.said);
+        };
+        assert_eq!(mark.silence, MS * silence_ms);
+    }
 }
