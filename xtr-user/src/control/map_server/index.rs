@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{
     key::Key,
     prefix::Prefix,
-    shards::{Shards, Slot},
+    shards::{self, Shards, Slot},
 };
 
 /// Keys with wildcards or ranges that one lookup compares, for each prefix that covers it.
@@ -103,10 +103,7 @@ impl<V> Index<V> {
     }
 
     fn claim(&mut self, key: &Key) -> Slot {
-        let slot = self.free.pop().unwrap_or_else(|| {
-            self.entries.push(None);
-            self.end() - 1
-        });
+        let slot = (self.free.pop()).unwrap_or_else(|| shards::push(&mut self.entries, None));
         let key_at = |slot| Some(&self.entries.get(slot as usize)?.as_ref()?.0);
         self.shards.insert(key, slot, key_at);
         let anchor = key.anchor();

@@ -2,7 +2,7 @@
 
 use super::{
     mapping::{Signing, XtrId},
-    shards::{Shards, Slot},
+    shards::{self, Shards, Slot},
     sites::Fingerprint,
 };
 use crate::wire::auth::Form;
@@ -68,8 +68,8 @@ impl Nonces {
             }
         }
         if new {
-            self.entries.push((sender, register));
-            self.file(self.entries.len() - 1);
+            let slot = shards::push(&mut self.entries, (sender, register));
+            self.file(slot as usize);
         }
         new
     }

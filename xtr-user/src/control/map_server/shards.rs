@@ -13,6 +13,18 @@ const SHARDS: usize = 256;
 /// An entry's place, valid until it is removed.
 pub type Slot = u32;
 
+/// Adds an entry to a table without ever copying much of it. glibc grows a block of up to 32 MiB by
+/// copying and a larger one by remapping, and room that is never written costs nothing.
+pub fn push<T>(table: &mut Vec<T>, entry: T) -> Slot {
+    const SMALL: usize = 1 << 20;
+    const REMAPPED: usize = 33 << 20;
+    if table.len() == table.capacity() && size_of_val(&table[..]) >= SMALL {
+        table.reserve(REMAPPED / size_of::<T>());
+    }
+    table.push(entry);
+    (table.len() - 1) as Slot
+}
+
 pub struct Shards {
     tables: Vec<HashTable<Slot>>,
     hasher: DefaultHashBuilder,
