@@ -232,6 +232,8 @@ fn a_packet_in_xdp_starts_a_refresh_and_none_misses() -> Result<()> {
     let start = Instant::now();
     itr.miss("10.2.0.2", vec![record])?;
     itr.rloc()?;
+    // The map is written after the waiting packet has left, and before this is answered.
+    itr.node.show(Topic::Status)?;
     wait_until("a refresh", || {
         itr.send("10.2.0.2")?;
         assert_eq!(itr.rloc()?, "198.18.2.2");
