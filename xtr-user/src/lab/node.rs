@@ -22,8 +22,9 @@ use crate::daemon::{
     socket,
 };
 
-/// How much of a log explains a failure.
+/// How much of a node's last answer explains a failure.
 const SHOWN_CHARS: usize = 8000;
+/// How much of a log does.
 const LOG_LINES: usize = 40;
 
 static PRIVATE_FILES: OnceLock<&str> = OnceLock::new();

@@ -138,20 +138,18 @@ pub fn read(text: &str) -> Result<Layer> {
 }
 
 /// A spreadsheet's row of sums. A site may be called Total too, but it has a place of its own.
-fn is_total(cells: &[String], point: &Result<Option<Point>>, above: &[Mark]) -> bool {
+fn is_total(cells: &[String], point: &Result<Option<Point>>, latitudes_above: f64) -> bool {
+    let could_be_sums = match point {
+        Ok(point) => point.is_none_or(|point| (point.latitude() - latitudes_above).abs() < 1e-3),
+        Err(error) => error.is::<RangeError>() || error.is::<columns::NotDegrees>(),
+    };
     let is_label = |cell: &String| {
         let words = columns::words(cell);
         words.last().is_some_and(|word| TOTALS.contains(&&**word))
     };
-    let latitudes = above.iter().filter_map(|mark| Some(mark.point?.latitude()));
-    let is_sum = |point: &Point| (point.latitude() - latitudes.sum::<f64>()).abs() < 1e-3;
-    above.len() > 1
+    could_be_sums
         && cells.iter().any(is_label)
         && !cells.iter().any(|cell| cell.parse::<IpAddr>().is_ok())
-        && match point {
-            Ok(point) => point.as_ref().is_none_or(is_sum),
-            Err(error) => error.is::<RangeError>() || error.is::<columns::NotDegrees>(),
-        }
 }
 
 fn layer(header: &Row, rows: impl Iterator<Item = Row>) -> Result<Layer> {
@@ -166,14 +164,14 @@ fn layer(header: &Row, rows: impl Iterator<Item = Row>) -> Result<Layer> {
         .rposition(|cell| !cell.is_empty())
         .map_or(0, |last| last + 1);
 
-    let (mut marks, mut log) = (Vec::new(), Vec::new());
+    let (mut marks, mut log, mut latitudes) = (Vec::new(), Vec::new(), 0.0);
     for Row { number, cells } in rows.filter(|row| row.cells != header.cells) {
         let place = format!("row {number}");
         let point = coordinates.read(&cells);
         if cells[0].starts_with('#') && !matches!(point, Ok(Some(_))) {
             continue;
         }
-        if is_total(&cells, &point, &marks) {
+        if marks.len() > 1 && is_total(&cells, &point, latitudes) {
             continue;
         }
         if marks.is_empty() && cells.iter().all(|cell| columns::is_unit(cell)) {
@@ -190,6 +188,7 @@ fn layer(header: &Row, rows: impl Iterator<Item = Row>) -> Result<Layer> {
             cells.len()
         );
         let point = point.with_context(|| place.clone())?;
+        latitudes += point.map_or(0.0, Point::latitude);
         // Loggers write zeroes while they have no fix.
         if let (Some(time), Some(point)) = (time, point.filter(|p| p.milliarcseconds() != (0, 0))) {
             log.push(Sample {

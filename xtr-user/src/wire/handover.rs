@@ -39,21 +39,32 @@ pub enum Body {
     /// The answer to a claim; `None` from an RSU that has not heard the EID.
     Yield(Option<Mark>),
     /// RSU to RSU: this EID, which listens to a channel, may come to you.
-    Join {
-        source: Option<IpAddr>,
-        group: IpAddr,
-    },
+    Join(Channel),
     /// RSU to the channel's ITR: pass this join on to the EID's window, not all of which I can reach.
-    RelayJoin {
-        source: Option<IpAddr>,
-        group: IpAddr,
-    },
+    RelayJoin(Channel),
     /// ITR to RSU: the join of the RSU that has the EID.
-    RelayedJoin {
-        from: IpAddr,
-        source: Option<IpAddr>,
-        group: IpAddr,
-    },
+    RelayedJoin { from: IpAddr, channel: Channel },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Channel {
+    /// `None` stands for any.
+    pub source: Option<IpAddr>,
+    pub group: IpAddr,
+}
+
+impl Channel {
+    fn write(self, out: &mut Vec<u8>) {
+        write_ip(self.source, out);
+        write_ip(Some(self.group), out);
+    }
+
+    fn read(r: &mut Reader) -> Option<Self> {
+        Some(Self {
+            source: read_ip(r).ok()?,
+            group: read_ip(r).ok()??,
+        })
+    }
 }
 
 /// How far an RSU's deliveries are known to have reached a station.
@@ -98,9 +109,9 @@ impl Handover {
             Body::Claim => 4,
             Body::Yield(None) => 5,
             Body::Yield(Some(_)) => 6,
-            Body::Join { .. } => 7,
+            Body::Join(_) => 7,
             Body::Relay => 8,
-            Body::RelayJoin { .. } => 9,
+            Body::RelayJoin(_) => 9,
             Body::RelayedJoin { .. } => 10,
         };
         let mut body = vec![kind, 0];
@@ -124,18 +135,10 @@ impl Handover {
                     .as_flattened(),
                 );
             }
-            Body::Join { source, group } | Body::RelayJoin { source, group } => {
-                write_ip(source, &mut body);
-                write_ip(Some(group), &mut body);
-            }
-            Body::RelayedJoin {
-                from,
-                source,
-                group,
-            } => {
-                for address in [Some(from), source, Some(group)] {
-                    write_ip(address, &mut body);
-                }
+            Body::Join(channel) | Body::RelayJoin(channel) => channel.write(&mut body),
+            Body::RelayedJoin { from, channel } => {
+                write_ip(Some(from), &mut body);
+                channel.write(&mut body);
             }
             _ => {}
         }
@@ -174,19 +177,12 @@ impl Handover {
                         .then(|| (digest, Duration::from_micros(lead.into()))),
                 }))
             }
-            7 => Body::Join {
-                source: read_ip(r).ok()?,
-                group: read_ip(r).ok()??,
-            },
+            7 => Body::Join(Channel::read(r)?),
             8 => Body::Relay,
-            9 => Body::RelayJoin {
-                source: read_ip(r).ok()?,
-                group: read_ip(r).ok()??,
-            },
+            9 => Body::RelayJoin(Channel::read(r)?),
             10 => Body::RelayedJoin {
                 from: read_ip(r).ok()??,
-                source: read_ip(r).ok()?,
-                group: read_ip(r).ok()??,
+                channel: Channel::read(r)?,
             },
             _ => return None,
         };
@@ -210,8 +206,11 @@ mod tests {
             silence: Duration::from_millis(80),
             delivered: Some((0xdead_beef, Duration::from_micros(300))),
         };
-        let (source, group) = (None, "ff3e::1".parse().unwrap());
-        let rsu = "192.0.2.11".parse().unwrap();
+        let channel = Channel {
+            source: None,
+            group: "ff3e::1".parse().unwrap(),
+        };
+        let from = "192.0.2.11".parse().unwrap();
         for body in [
             Body::Report,
             Body::ReportAck,
@@ -220,13 +219,9 @@ mod tests {
             Body::Relay,
             Body::Yield(None),
             Body::Yield(Some(mark)),
-            Body::Join { source, group },
-            Body::RelayJoin { source, group },
-            Body::RelayedJoin {
-                from: rsu,
-                source,
-                group,
-            },
+            Body::Join(channel),
+            Body::RelayJoin(channel),
+            Body::RelayedJoin { from, channel },
         ] {
             let sent = Handover {
                 nonce: 9,

@@ -46,6 +46,17 @@ fn seconds(clock: ClockId) -> Result<f64> {
     Ok(Duration::from(clock.now()?).as_secs_f64())
 }
 
+fn collect(batch: &mut Batch, client: &UdpSocket, count: usize) -> Result<Vec<Vec<u8>>> {
+    let mut answers = Vec::with_capacity(count);
+    wait_until("an answer to every message", || {
+        while let Ok(datagrams) = batch.receive(client) {
+            answers.extend(datagrams.map(|(_, bytes)| bytes.to_vec()));
+        }
+        Ok(answers.len() >= count)
+    })?;
+    Ok(answers)
+}
+
 struct Rig {
     node: Node,
     clock: ClockId,
@@ -55,7 +66,7 @@ struct Rig {
     echo: UdpSocket,
     batch: Batch,
     /// Kept between rounds, as the server's is.
-    echo_batch: Option<Batch>,
+    echo_batch: Batch,
     traffic: Traffic,
     /// The cost of the first registrations, for each.
     load_seconds: f64,
@@ -80,7 +91,7 @@ impl Rig {
             client,
             echo,
             batch: Batch::default(),
-            echo_batch: None,
+            echo_batch: Batch::default(),
             load_seconds: 0.0,
             bytes: 0.0,
         };
@@ -112,23 +123,12 @@ impl Rig {
         self.batch.send(&self.client, datagrams, drop);
     }
 
-    fn collect(&mut self, count: usize) -> Result<Vec<Vec<u8>>> {
-        let mut answers = Vec::with_capacity(count);
-        wait_until("an answer to every message", || {
-            while let Ok(datagrams) = self.batch.receive(&self.client) {
-                answers.extend(datagrams.map(|(_, bytes)| bytes.to_vec()));
-            }
-            Ok(answers.len() >= count)
-        })?;
-        Ok(answers)
-    }
-
     /// Has the server answer, checks every answer, and gives their size.
     fn serve(&mut self, kind: Kind, messages: &[Question]) -> Result<usize> {
         self.node.signal(Signal::SIGSTOP)?;
         self.send(SERVER, messages);
         self.node.signal(Signal::SIGCONT)?;
-        let answers = self.collect(messages.len())?;
+        let answers = collect(&mut self.batch, &self.client, messages.len())?;
         (answers.iter()).try_for_each(|answer| self.traffic.check(kind, answer))?;
         Ok(answers[0].len())
     }
@@ -136,33 +136,30 @@ impl Rig {
     /// The CPU time of answering each message with its first `size` bytes.
     fn echo(&mut self, messages: &[Question], size: usize) -> Result<f64> {
         self.send(ECHO, messages);
-        let (echo, core, mut batch) = (self.echo.try_clone()?, self.core, self.echo_batch.take());
+        let (echo, batch) = (&self.echo, &mut self.echo_batch);
         let mut askers = messages.iter().map(|message| message.reply_to);
         let drain = || {
-            pin(0, core)?;
-            let batch = batch.get_or_insert_default();
+            pin(0, self.core)?;
             let (mut to, mut bytes) = (Vec::new(), Vec::new());
             let start = seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
             loop {
-                let Ok(datagrams) = batch.receive(&echo) else {
+                let Ok(datagrams) = batch.receive(echo) else {
                     break;
                 };
                 for ((from, payload), asker) in datagrams.zip(&mut askers) {
                     to.push(SocketAddr::new(asker.unwrap_or(from.ip()), from.port()));
                     bytes.extend_from_slice(&payload[..size]);
                 }
-                batch.send(&echo, to.drain(..).zip(bytes.chunks(size)), drop);
+                batch.send(echo, to.drain(..).zip(bytes.chunks(size)), drop);
                 bytes.clear();
             }
             anyhow::Ok(seconds(ClockId::CLOCK_THREAD_CPUTIME_ID)? - start)
         };
-        let spent = thread::scope(|scope| {
+        thread::scope(|scope| {
             let echoing = scope.spawn(drain);
-            self.collect(messages.len())?;
+            collect(&mut self.batch, &self.client, messages.len())?;
             echoing.join().ok().context("the echo panicked")?
-        });
-        self.echo_batch = batch;
-        spent
+        })
     }
 
     /// Seconds for each message about a random host, at the server and at the echo, in turns.

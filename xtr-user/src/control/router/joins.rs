@@ -9,23 +9,19 @@ use super::{
     multicast::is_routed,
     plane::{Destination, GroupId, Host},
 };
-use crate::{predict::Evidence, wire::handover::Body};
+use crate::{
+    predict::Evidence,
+    wire::handover::{Body, Channel},
+};
 
 const MAX_DEFERRED: usize = 64;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Join {
-    /// The RSU that has the member.
-    pub from: IpAddr,
-    pub source: Option<IpAddr>,
-    pub group: IpAddr,
-}
-
+/// The address is that of the RSU that has the member.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Task {
     Announce,
-    Accept(Join),
-    Relay(Join),
+    Accept(IpAddr, Channel),
+    Relay(IpAddr, Channel),
 }
 
 /// What waits for the lookup of a member's path.
@@ -49,8 +45,8 @@ impl Router {
             self.trusts(itr, member) && !neighbours.iter().all(|&rsu| self.speaks_to(rsu))
         });
         if let Some(itr) = relay {
-            for &(source, group) in &channels {
-                self.tell(itr, member, 0, Body::RelayJoin { source, group });
+            for &channel in &channels {
+                self.tell(itr, member, 0, Body::RelayJoin(channel));
             }
         }
         let mut rsus = tracked.map_or_else(|| neighbours.clone(), |(_, id)| self.window_of(id));
@@ -58,8 +54,8 @@ impl Router {
         // in case that ITR is of another make.
         rsus.retain(|rsu| relay.is_none() || neighbours.contains(rsu));
         for rsu in rsus {
-            for &(source, group) in &channels {
-                self.pass(rsu, member, Body::Join { source, group });
+            for &channel in &channels {
+                self.pass(rsu, member, Body::Join(channel));
             }
         }
     }
@@ -76,55 +72,44 @@ impl Router {
     }
 
     /// The member listens to this channel, and may come to us.
-    pub(super) fn on_join(&mut self, member: Host, join: Join) {
-        let Join {
-            from,
-            source,
-            group,
-        } = join;
+    pub(super) fn on_join(&mut self, from: IpAddr, member: Host, channel: Channel) {
+        let Channel { source, group } = channel;
         let family = |other: IpAddr| other.is_ipv4() == group.is_ipv4();
         if !self.may_roam(member) || !is_routed(group) || !source.is_none_or(family) {
             return self.counters.dropped.unexpected_message += 1;
         }
         if self.group_passing(member, from).is_none() && !self.neighbours_of(member).contains(&from)
         {
-            return self.defer(member, Task::Accept(join));
+            return self.defer(member, Task::Accept(from, channel));
         }
         self.expect_member(member, source, group);
     }
 
-    pub(super) fn on_relayed_join(&mut self, itr: IpAddr, member: Host, join: Join) {
+    pub(super) fn on_relayed_join(
+        &mut self,
+        itr: IpAddr,
+        from: IpAddr,
+        member: Host,
+        channel: Channel,
+    ) {
         match self.trusts(itr, member) {
-            true => self.on_join(member, join),
+            true => self.on_join(from, member, channel),
             false => self.counters.dropped.unexpected_message += 1,
         }
     }
 
     /// An ITR relays only for an RSU that it feeds, and only along the member's path.
-    pub(super) fn on_relay_join(&mut self, member: Host, join: Join) {
-        let Join {
-            from,
-            source,
-            group,
-        } = join;
+    pub(super) fn on_relay_join(&mut self, from: IpAddr, member: Host, channel: Channel) {
         if !self.remotes.contains_key(&from) {
             return self.counters.dropped.unexpected_message += 1;
         }
         let Some(id) = self.group_passing(member, from) else {
-            return self.defer(member, Task::Relay(join));
+            return self.defer(member, Task::Relay(from, channel));
         };
         self.observe(id, Evidence::Report(from));
         self.counters.router.joins_relayed += 1;
         for rsu in self.window_of(id).into_iter().filter(|&rsu| rsu != from) {
-            self.pass(
-                rsu,
-                member,
-                Body::RelayedJoin {
-                    from,
-                    source,
-                    group,
-                },
-            );
+            self.pass(rsu, member, Body::RelayedJoin { from, channel });
         }
     }
 
@@ -151,8 +136,8 @@ impl Router {
             match task {
                 _ if !self.has_mapping(member) => _ = self.deferred.0.insert((member, task)),
                 Task::Announce => self.announce_member(member),
-                Task::Accept(join) => self.on_join(member, join),
-                Task::Relay(join) => self.on_relay_join(member, join),
+                Task::Accept(from, channel) => self.on_join(from, member, channel),
+                Task::Relay(from, channel) => self.on_relay_join(from, member, channel),
             }
         }
     }

@@ -39,7 +39,7 @@ use self::{
     cache::Cache,
     counters::Counters,
     groups::Groups,
-    joins::{Deferred, Join},
+    joins::Deferred,
     key::Key,
     multicast::Listeners,
     plane::{Action, Arrival, Event, GroupId, Host, Inheritance, Kernel, Links},
@@ -434,35 +434,11 @@ impl Router {
                 self.relay_yield(host, nonce, mark);
                 self.on_yield(from, host, nonce, mark, kernel);
             }
-            Body::Join { source, group } => self.on_join(
-                host,
-                Join {
-                    from,
-                    source,
-                    group,
-                },
-            ),
-            Body::RelayJoin { source, group } => self.on_relay_join(
-                host,
-                Join {
-                    from,
-                    source,
-                    group,
-                },
-            ),
-            Body::RelayedJoin {
-                from: rsu,
-                source,
-                group,
-            } => self.on_relayed_join(
-                from,
-                host,
-                Join {
-                    from: rsu,
-                    source,
-                    group,
-                },
-            ),
+            Body::Join(channel) => self.on_join(from, host, channel),
+            Body::RelayJoin(channel) => self.on_relay_join(from, host, channel),
+            Body::RelayedJoin { from: rsu, channel } => {
+                self.on_relayed_join(from, rsu, host, channel)
+            }
         }
     }
 

@@ -13,6 +13,7 @@ use super::{
     key::channel_eid,
     plane::{Action, Arrival, Attachment, Host, Origin, Port},
 };
+use crate::wire::handover::Channel;
 use crate::wire::packet::{
     Packet, link,
     membership::{self, Change},
@@ -312,19 +313,14 @@ impl Router {
         }
     }
 
-    /// The source and group of each channel that a member listens to.
-    pub(super) fn channels_of(&self, member: Host) -> Vec<(Option<IpAddr>, IpAddr)> {
-        let sources = |group: Host| {
+    pub(super) fn channels_of(&self, member: Host) -> Vec<Channel> {
+        let channels = |group: Host| {
             let listener = self.listeners.by_group.get(&group)?.get(&member.address)?;
-            Some(
-                listener
-                    .sources
-                    .iter()
-                    .map(move |&source| (source, group.address)),
-            )
+            let (sources, group) = (listener.sources.iter(), group.address);
+            Some(sources.map(move |&source| Channel { source, group }))
         };
         self.groups_of(member)
-            .filter_map(sources)
+            .filter_map(channels)
             .flatten()
             .collect()
     }

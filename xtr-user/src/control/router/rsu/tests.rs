@@ -13,7 +13,7 @@ use crate::{
     control::router::{Router, Start, plane::*},
     wire::{
         CONTROL_PORT, Mac, Message,
-        handover::{Body, Handover},
+        handover::{Body, Channel, Handover},
         packet::{Packet, UDP},
     },
 };
@@ -252,7 +252,7 @@ fn a_yield_dates_back_to_multicast_packets_that_left_late() {
     for (heard_ms, silence_ms) in [(10, 100), (40, 60)] {
         let mut rsu = Rsu::new("");
         let source = None;
-        rsu.message(NEIGHBOUR, Body::Join { source, group });
+        rsu.message(NEIGHBOUR, Body::Join(Channel { source, group }));
         rsu.hear();
         let start = rsu.router.now;
         rsu.wait(30);
