@@ -5,6 +5,7 @@ use std::{
     io::Write,
     net::TcpListener,
     os::{fd::AsRawFd, unix::fs::OpenOptionsExt},
+    process::{Command, Stdio},
 };
 
 use anyhow::Result;
@@ -12,10 +13,11 @@ use nix::{sys::stat::Mode, unistd::mkfifo};
 use serde_json::Value;
 use xtr::{
     daemon::role::Topic,
+    geo::Location,
     lab::{Netns, Node, wait_for},
 };
 
-use crate::support::root;
+use crate::support::{program, root};
 
 /// A fix at `minutes` north of 50° N, 4° E, taken at `second`.
 fn rmc(second: u32, minutes: f64) -> String {
@@ -105,6 +107,67 @@ fn a_fifo_outlives_its_writers_and_a_reload_moves_to_a_serial_port() -> Result<(
     node.set_config(&format!("[position]\nnmea = {:?}\nbaud = 9600", port.1))?;
     assert!(node.command(&["reload"])?.status.success());
     feed(&node, &mut &port.0, 6.0, "50.1,4")?;
+    Ok(())
+}
+
+#[test]
+fn a_node_registers_what_a_real_gpsd_reports_as_it_moves() -> Result<()> {
+    if !root() || !program("gpsfake") {
+        return Ok(());
+    }
+    let netns = Netns::new()?;
+    let server = Node::start(
+        &netns,
+        "[map-server]\nlisten = ['127.0.0.100']
+         sites = [{ name = 'line', key = 'k', eids = ['10.200.0.0/16'] }]",
+    )?;
+    let node = Node::start(
+        &netns,
+        "[position]\ngpsd = '127.0.0.1:2947'\nregister-as = ['10.200.0.7']\ninterval = '100ms'
+         map-servers = [{ address = '127.0.0.100', key = 'k' }]",
+    )?;
+    // Northward from 50.5° N, at about the speed that the sentences state.
+    let log = (0..1200).map(|second| rmc(second, 30.0 + f64::from(second) * 0.0055));
+    fs::write(node.path("log.nmea"), log.collect::<String>())?;
+    // In namespaces of its own, the gpsd ends with gpsfake and shares no memory with another.
+    let mut gpsfake = Command::new("unshare");
+    gpsfake.args([
+        "--pid",
+        "--ipc",
+        "--kill-child",
+        "gpsfake",
+        "-q",
+        "-P",
+        "2947",
+        "-c",
+        "0.05",
+    ]);
+    gpsfake
+        .arg(node.path("log.nmea"))
+        .env("TMPDIR", node.path(""));
+    // Or it would announce the made-up fixes on the machine's bus.
+    gpsfake.env("DBUS_SYSTEM_BUS_ADDRESS", "disabled:");
+    gpsfake.stdin(Stdio::null()).stdout(Stdio::null());
+    let _gpsfake = netns.spawn(gpsfake)?;
+
+    let registered = |shown: &Value| {
+        let address = shown["registrations"][0]["locators"][0]["address"].as_str()?;
+        Some(
+            address
+                .strip_prefix("geo:")?
+                .parse::<Location>()
+                .ok()?
+                .point,
+        )
+    };
+    let mut latitude = 50.49;
+    for _ in 0..3 {
+        let further = |shown: &Value| registered(shown).is_some_and(|at| at.latitude() > latitude);
+        let at = registered(&server.wait_for(Topic::Registrations, further)?).unwrap();
+        assert!(at.latitude() < 50.62 && at.longitude() == 4.0, "{at}");
+        latitude = at.latitude();
+    }
+    assert_eq!(node.show(Topic::Status)?["position"]["speed_m_s"], 10.29);
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::json;
 use xtr::{
     daemon::role::Topic,
-    lab::{UdpFlow, wait_until},
+    lab::{Node, UdpFlow, wait_until},
 };
 
 use super::{net::*, packets::*};
@@ -38,6 +38,38 @@ fn probes_move_traffic_to_a_backup_and_back() -> Result<()> {
     assert!(itr.log().contains("does not answer probes"));
     b.uplink.core.address("198.18.2.1/24")?;
     settles_on("198.18.2.2")
+}
+
+#[test]
+fn an_etr_registers_with_each_of_its_servers_and_outlives_one() -> Result<()> {
+    needs_root!();
+    let net = Net::new()?;
+    let site = net.site(1)?;
+    let addresses = [V4.server().to_string(), V6.server().to_string()];
+    let server = |address: &String| {
+        let sites = "[{ name = 'all', key = 'secret', eids = ['10.0.0.0/8', '::/0'] }]";
+        Node::start(
+            &net.core,
+            &format!("[map-server]\nlisten = ['{address}']\nsites = {sites}"),
+        )
+    };
+    let (first, second) = (server(&addresses[0])?, server(&addresses[1])?);
+    let tables: String = (addresses.iter())
+        .map(|address| format!("[[xtr.map-servers]]\naddress = '{address}'\nkey = 'secret'\n"))
+        .collect();
+    let [etr] = start([(&site, site.unaided(&tables))])?;
+    let holds = |server: &Node, eid: &str| {
+        server.wait_for(Topic::Registrations, |shown| {
+            rows(&shown["registrations"]).any(|row| row["eid"] == eid)
+        })
+    };
+    holds(&first, "10.1.0.0/24")?;
+    holds(&second, "10.1.0.0/24")?;
+
+    drop(first);
+    etr.set_config(&site.unaided(&format!("{tables}[[xtr.eids]]\nprefix = '10.9.0.0/24'")))?;
+    assert!(etr.command(&["reload"])?.status.success());
+    holds(&second, "10.9.0.0/24").map(drop)
 }
 
 #[test]
