@@ -15,6 +15,7 @@ mod headers;
 mod mtu;
 mod net;
 mod packets;
+mod positions;
 mod replication;
 mod resolution;
 mod roles;
