@@ -275,3 +275,53 @@ fn the_radio_names_a_station_by_its_mac_and_a_network_follows_its_router() -> Re
     assert!(String::from_utf8_lossy(&refused.stderr).contains("add it to `roaming`"));
     Ok(())
 }
+
+/// draft-ietf-lisp-predictive-rlocs-09 §5.
+#[test]
+fn a_junction_has_the_drafts_sets_and_a_late_packet_drags_none_back() -> Result<()> {
+    if !root() {
+        return Ok(());
+    }
+    let rloc = |rsu: char| format!("198.18.0.{}", rsu as u8);
+    let list = |rsus: &str| rsus.chars().map(rloc).collect::<Vec<_>>();
+    let (path, branches) = (list("ABCDE"), [list("XYZ"), list("IJK")]);
+    let [a, b, c, d, e] = &path[..] else { panic!() };
+    let [x, i] = &branches;
+    let rle = json!([a, b, c, x, i, d, e]);
+    let spot = Spot::new(
+        &format!("[[xtr.static-mappings]]\neid = '10.200.0.7'\nrle = {rle}"),
+        "",
+    )?;
+    for rsu in "ABCDXI".chars() {
+        spot.underlay.address(&format!("{}/32", rloc(rsu)))?;
+    }
+    let window = |shown: &Value| {
+        let all = shown["vehicles"][0]["window"]
+            .as_array()
+            .into_iter()
+            .flatten();
+        let letter = |rloc: &Value| rloc.as_str()?.rsplit('.').next()?.parse::<u8>().ok();
+        let mut letters: Vec<_> = all.filter_map(letter).map(char::from).collect();
+        letters.sort_unstable();
+        String::from_iter(letters)
+    };
+    let reach = |rsu: char, set: Option<&str>| {
+        spot.itr.wait_for(Topic::Vehicles, |shown| {
+            spot.speak_from(&rloc(rsu), VEHICLE).unwrap();
+            *position(shown) == rloc(rsu) && set.is_none_or(|set| window(shown) == set)
+        })
+    };
+    for (rsu, set) in [('X', "XYZ"), ('I', "IJK"), ('D', "DE")] {
+        reach('A', None)?;
+        reach('B', None)?;
+        reach('C', Some("CDEIX"))?;
+        reach(rsu, Some(set))?;
+    }
+    // Evidence from behind widens the window, and takes nothing from its front.
+    spot.itr.wait_for(Topic::Vehicles, |shown| {
+        spot.speak_from(&rloc('C'), VEHICLE).unwrap();
+        assert!(window(shown).contains("DE"), "{shown}");
+        window(shown).contains('C')
+    })?;
+    Ok(())
+}
