@@ -6,7 +6,9 @@ use xtr_common::{Hop, local, mode, remote};
 
 use super::{Context, inbound::Inbound, outbound::Outbound};
 use crate::{
-    control::router::plane::{Attachment, Destination, Host, Inheritance, Plan, Port, Spread},
+    control::router::plane::{
+        Attachment, Destination, ForwardingMode, Host, Inheritance, Plan, Port,
+    },
     wire::{Mac, packet::Header},
 };
 
@@ -40,8 +42,8 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             .collect();
         let spread = match set.mode {
             _ if shares.is_empty() => return None,
-            mode::BALANCE => Spread::Balance(shares.into()),
-            _ => Spread::Replicate(shares.into_iter().map(|(rloc, _)| rloc).collect()),
+            mode::BALANCE => ForwardingMode::Balance(shares.into()),
+            _ => ForwardingMode::Replicate(shares.into_iter().map(|(rloc, _)| rloc).collect()),
         };
         Some((
             Plan {

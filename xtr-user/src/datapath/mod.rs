@@ -342,8 +342,8 @@ impl Datapath {
         match action {
             Action::Route(destination, route) => self.outbound.route(cx, destination, route),
             Action::Watch(destination) => self.outbound.watch(cx, destination),
-            Action::Group(id, plan) => self.outbound.group(cx, id, plan),
-            Action::WatchGroup(id) => self.outbound.watch_group(id),
+            Action::Cohort(id, plan) => self.outbound.group(cx, id, plan),
+            Action::WatchCohort(id) => self.outbound.watch_group(id),
             Action::Peer(rloc, peer) => self.outbound.peer(cx, rloc, peer),
             Action::Station(host, attachment) => self.inbound.station(cx, host, attachment),
             Action::ForgetStation(host) => self.inbound.forget_station(cx, host),

@@ -5,7 +5,7 @@ use std::{net::Ipv4Addr, sync::mpsc, thread};
 use anyhow::{Context, Result};
 use xtr::{
     config::Config,
-    control::router::plane::{Action, Destination, GroupId, Plan, Route, Spread},
+    control::router::plane::{Action, CohortId, Destination, ForwardingMode, Plan, Route},
     datapath::Datapath,
     wire::IpEid,
 };
@@ -50,19 +50,19 @@ fn fill(count: u32, host_bits: u32) -> Result<Datapath> {
     let xtr = config.xtr.context("no router")?.into();
     let (mut datapath, _) = Datapath::open(&config.node, &xtr, None)?;
     let plan = Plan {
-        spread: Spread::Balance([(V4.far_rloc(0), u16::MAX)].into_iter().collect()),
+        spread: ForwardingMode::Balance([(V4.far_rloc(0), u16::MAX)].into_iter().collect()),
         version: 0,
         tracked: false,
     };
-    let group = |nth: u32| GroupId((nth % GROUPS + 1).into());
+    let group = |nth: u32| CohortId((nth % GROUPS + 1).into());
     for nth in 0..GROUPS {
-        datapath.apply(Action::Group(group(nth), Some(plan.clone())));
+        datapath.apply(Action::Cohort(group(nth), Some(plan.clone())));
     }
     for nth in 0..count {
         let address = Ipv4Addr::from_bits(paths::FAR_HOSTS.to_bits() + (nth << host_bits));
         let prefix = ipnet::IpNet::new(address.into(), 32 - host_bits as u8)?;
         let destination = Destination::Prefix(IpEid::new(0, prefix));
-        datapath.apply(Action::Route(destination, Some(Route::Group(group(nth)))));
+        datapath.apply(Action::Route(destination, Some(Route::Cohort(group(nth)))));
     }
     datapath.commit()?;
     Ok(datapath)

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{
     key::Key,
-    plane::{Destination, GroupId, Route},
+    plane::{CohortId, Destination, Route},
 };
 use crate::wire::{IpEid, Record};
 
@@ -73,7 +73,7 @@ pub struct Entry {
     /// `None` until it has been settled.
     pub target: Option<Target>,
     /// The group on which this entry holds a reference.
-    pub group: Option<GroupId>,
+    pub group: Option<CohortId>,
     /// The name or prefix that it follows.
     pub parent: Option<Box<Key>>,
     pub written: Option<Instant>,

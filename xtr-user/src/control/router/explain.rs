@@ -10,7 +10,7 @@ use super::{
     forward::Place,
     groups::Group,
     key::Key,
-    plane::{Destination, Host, Route, Spread},
+    plane::{Destination, ForwardingMode, Host, Route},
     settle::MAX_NAMES,
 };
 use crate::wire::Eid;
@@ -148,7 +148,7 @@ impl Router {
             _ => None,
         });
         match entry.target {
-            Some(Target::Route(Route::Group(id))) => self
+            Some(Target::Route(Route::Cohort(id))) => self
                 .groups
                 .get(id)
                 .map(|group| self.explain_group(group, why))
@@ -188,11 +188,11 @@ impl Router {
             return Vec::new();
         };
         why.push(match &plan.spread {
-            Spread::Replicate(_) if vehicle.is_some_and(|vehicle| vehicle.is_dormant()) => "a packet would wait while the RSUs are asked who has it".into(),
-            Spread::Replicate(rlocs) if rlocs.is_empty() => "no locator can be used: each is marked down, has priority 255, or is of a family that we have no RLOC in".into(),
-            Spread::Replicate(rlocs) => format!("a copy goes to each of {}", listed(rlocs)),
-            Spread::Balance(shares) if shares.len() == 1 => format!("it is encapsulated to {}", listed(plan.spread.rlocs())),
-            Spread::Balance(_) => format!("each flow is encapsulated to one of {}, by weight", listed(plan.spread.rlocs())),
+            ForwardingMode::Replicate(_) if vehicle.is_some_and(|vehicle| vehicle.is_dormant()) => "a packet would wait while the RSUs are asked who has it".into(),
+            ForwardingMode::Replicate(rlocs) if rlocs.is_empty() => "no locator can be used: each is marked down, has priority 255, or is of a family that we have no RLOC in".into(),
+            ForwardingMode::Replicate(rlocs) => format!("a copy goes to each of {}", listed(rlocs)),
+            ForwardingMode::Balance(shares) if shares.len() == 1 => format!("it is encapsulated to {}", listed(plan.spread.rlocs())),
+            ForwardingMode::Balance(_) => format!("each flow is encapsulated to one of {}, by weight", listed(plan.spread.rlocs())),
         });
         plan.spread.rlocs()
     }

@@ -7,7 +7,8 @@ use xtr_common::{decapsulated_tos, lisp_header};
 use super::{
     Router,
     plane::{
-        Action, Arrival, Attachment, Destination, GroupId, Host, Kernel, Origin, Route, Spread,
+        Action, Arrival, Attachment, CohortId, Destination, ForwardingMode, Host, Kernel, Origin,
+        Route,
     },
     settle::Found,
     waiting::Awaited,
@@ -185,7 +186,7 @@ impl Router {
         self.on_used(destination);
         match self.look_up(destination, Some(arrival.packet.source)) {
             Found::Wait(key) => self.wait(Awaited::Mapping(key), arrival),
-            Found::Route(Route::Group(id)) => self.send_to_group(id, arrival, kernel),
+            Found::Route(Route::Cohort(id)) => self.send_to_group(id, arrival, kernel),
             Found::Route(Route::Native)
                 if !matches!(arrival.origin, Origin::Tunnel { .. })
                     && !arrival.packet.destination.is_multicast() =>
@@ -210,7 +211,7 @@ impl Router {
         self.counters.dropped.queue_full += self.waiting.push(awaited, arrival) as u64;
     }
 
-    fn send_to_group(&mut self, id: GroupId, arrival: Arrival, kernel: &dyn Kernel) {
+    fn send_to_group(&mut self, id: CohortId, arrival: Arrival, kernel: &dyn Kernel) {
         if self.must_find(id, arrival.to()) {
             return self.wait(Awaited::Position(id), arrival);
         }
@@ -218,8 +219,8 @@ impl Router {
             return;
         };
         let rlocs = match &plan.spread {
-            Spread::Replicate(rlocs) => rlocs.clone(),
-            Spread::Balance(shares) => {
+            ForwardingMode::Replicate(rlocs) => rlocs.clone(),
+            ForwardingMode::Balance(shares) => {
                 let point = (arrival.packet.flow_hash() >> 16) as u16;
                 shares
                     .iter()

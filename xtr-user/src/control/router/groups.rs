@@ -12,7 +12,7 @@ use super::{
     Router, Timer,
     cache::Stage,
     key::Key,
-    plane::{Action, GroupId, Plan, Spread},
+    plane::{Action, CohortId, ForwardingMode, Plan},
     vehicle::{Lines, Vehicle},
     waiting::Awaited,
 };
@@ -102,8 +102,8 @@ pub struct Group {
 
 #[derive(Default)]
 pub struct Groups {
-    all: HashMap<GroupId, Group>,
-    shared: HashMap<Rc<Recipe>, GroupId>,
+    all: HashMap<CohortId, Group>,
+    shared: HashMap<Rc<Recipe>, CohortId>,
     pub lines: Lines,
     last_id: u64,
 }
@@ -113,23 +113,23 @@ impl Groups {
         self.all.len()
     }
 
-    pub fn get(&self, id: GroupId) -> Option<&Group> {
+    pub fn get(&self, id: CohortId) -> Option<&Group> {
         self.all.get(&id)
     }
 
-    pub fn get_mut(&mut self, id: GroupId) -> Option<&mut Group> {
+    pub fn get_mut(&mut self, id: CohortId) -> Option<&mut Group> {
         self.all.get_mut(&id)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (GroupId, &Group)> {
+    pub fn iter(&self) -> impl Iterator<Item = (CohortId, &Group)> {
         self.all.iter().map(|(id, group)| (*id, group))
     }
 
-    pub fn vehicle(&self, id: GroupId) -> Option<&Vehicle> {
+    pub fn vehicle(&self, id: CohortId) -> Option<&Vehicle> {
         self.get(id)?.vehicle.as_deref()
     }
 
-    pub fn vehicle_mut(&mut self, id: GroupId) -> Option<&mut Vehicle> {
+    pub fn vehicle_mut(&mut self, id: CohortId) -> Option<&mut Vehicle> {
         self.get_mut(id)?.vehicle.as_deref_mut()
     }
 
@@ -142,11 +142,11 @@ impl Router {
     /// Takes a reference on a group for `recipe`. A vehicle keeps the one that it `held`.
     pub(super) fn acquire_group(
         &mut self,
-        held: Option<GroupId>,
+        held: Option<CohortId>,
         key: &Key,
         recipe: Recipe,
         settings: predict::Settings,
-    ) -> GroupId {
+    ) -> CohortId {
         if let Some(&id) = self.groups.shared.get(&recipe) {
             self.groups
                 .get_mut(id)
@@ -166,7 +166,7 @@ impl Router {
         let kept = held.filter(|&id| line.is_some() && self.groups.vehicle(id).is_some());
         let id = kept.unwrap_or_else(|| {
             self.groups.last_id += 1;
-            GroupId(self.groups.last_id)
+            CohortId(self.groups.last_id)
         });
         if let Some(group) = self.groups.get_mut(id) {
             group.users += 1;
@@ -195,7 +195,7 @@ impl Router {
         id
     }
 
-    pub(super) fn release_group(&mut self, id: GroupId) {
+    pub(super) fn release_group(&mut self, id: CohortId) {
         let Some(group) = self.groups.get_mut(id) else {
             return;
         };
@@ -206,7 +206,7 @@ impl Router {
         else {
             return;
         };
-        self.out.writes.push(Action::Group(id, None));
+        self.out.writes.push(Action::Cohort(id, None));
         group
             .probed
             .iter()
@@ -229,7 +229,7 @@ impl Router {
     }
 
     /// Gives the kernel the group's plan if it has changed, and probes what the plan rests on.
-    pub(super) fn replan(&mut self, id: GroupId) {
+    pub(super) fn replan(&mut self, id: CohortId) {
         let Some(group) = self.groups.get(id) else {
             return;
         };
@@ -243,9 +243,9 @@ impl Router {
                         .into_iter()
                         .filter(|&rloc| !self.is_own(rloc)),
                 );
-                Spread::Replicate(vehicle.copies())
+                ForwardingMode::Replicate(vehicle.copies())
             }
-            (None, None) => Spread::Replicate(Vec::new()),
+            (None, None) => ForwardingMode::Replicate(Vec::new()),
         };
         let plan = Plan {
             spread,
@@ -258,10 +258,10 @@ impl Router {
         if group.plan.as_ref() != Some(&plan) {
             let first = group.plan.replace(plan.clone()).is_none();
             self.counters.router.window_moves += u64::from(plan.tracked && !first);
-            let watch = (first && plan.tracked).then_some(Action::WatchGroup(id));
+            let watch = (first && plan.tracked).then_some(Action::WatchCohort(id));
             self.out
                 .writes
-                .extend([Action::Group(id, Some(plan))].into_iter().chain(watch));
+                .extend([Action::Cohort(id, Some(plan))].into_iter().chain(watch));
         }
         match group
             .vehicle

@@ -7,7 +7,7 @@ use super::{
     Router,
     cache::Target,
     multicast::is_routed,
-    plane::{Destination, GroupId, Host},
+    plane::{CohortId, Destination, Host},
 };
 use crate::{
     predict::Evidence,
@@ -60,7 +60,7 @@ impl Router {
         }
     }
 
-    fn window_of(&self, id: GroupId) -> Vec<IpAddr> {
+    fn window_of(&self, id: CohortId) -> Vec<IpAddr> {
         let vehicle = self.groups.vehicle(id);
         vehicle.map_or_else(Vec::new, |vehicle| vehicle.tracker.window().to_vec())
     }

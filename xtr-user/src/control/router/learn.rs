@@ -6,7 +6,7 @@ use super::{
     Router, Timer,
     cache::{Cache, Source, Stage, Target, Worth},
     key::Key,
-    plane::{Action, Destination, Plan, Spread},
+    plane::{Action, Destination, ForwardingMode, Plan},
     waiting::Awaited,
 };
 use crate::{
@@ -66,10 +66,10 @@ impl Router {
             .collect::<Vec<_>>()
         {
             let locators: Vec<_> = match &plan.spread {
-                Spread::Balance(shares) => {
+                ForwardingMode::Balance(shares) => {
                     shares.iter().map(|&(rloc, _)| Locator::new(rloc)).collect()
                 }
-                Spread::Replicate(rlocs) => {
+                ForwardingMode::Replicate(rlocs) => {
                     let entries = rlocs.iter().map(|&rloc| RleEntry {
                         level: 0,
                         address: rloc.into(),

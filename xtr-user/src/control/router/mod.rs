@@ -42,7 +42,7 @@ use self::{
     joins::Deferred,
     key::Key,
     multicast::Listeners,
-    plane::{Action, Arrival, Event, GroupId, Host, Inheritance, Kernel, Links},
+    plane::{Action, Arrival, CohortId, Event, Host, Inheritance, Kernel, Links},
     remotes::Remotes,
     rsu::Stations,
     vehicle::Relays,
@@ -72,9 +72,9 @@ const SENDS_AT_ONCE: usize = 16;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Entry(Key),
-    Tracker(GroupId),
+    Tracker(CohortId),
     /// Whether a vehicle still gets packets, or has been found.
-    Usage(GroupId),
+    Usage(CohortId),
     Probe(IpAddr),
     Echo(IpAddr),
     PathMtu(IpAddr),

@@ -13,9 +13,9 @@ use crate::{
     wire::{IpEid, Mac, packet::Packet},
 };
 
-/// EIDs that share their locators.
+/// Names a cohort: the EIDs that share their locators, so that one write moves them all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct GroupId(pub u64);
+pub struct CohortId(pub u64);
 
 /// An interface, as the data plane numbers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -71,7 +71,7 @@ impl Destination {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
-    Group(GroupId),
+    Cohort(CohortId),
     Native,
     Drop,
     /// Drop, and tell the sender.
@@ -83,7 +83,7 @@ pub enum Route {
 /// Where a group's packets go.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Plan {
-    pub spread: Spread,
+    pub spread: ForwardingMode,
     /// Of the mapping.
     pub version: u16,
     /// Whether to report the outer source of the group's own packets.
@@ -91,7 +91,7 @@ pub struct Plan {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Spread {
+pub enum ForwardingMode {
     /// Each flow to one RLOC, by weight. A flow takes the first whose bound is not below the top
     /// 16 bits of its hash.
     Balance(SmallVec<[(IpAddr, u16); 2]>),
@@ -99,7 +99,7 @@ pub enum Spread {
     Replicate(Vec<IpAddr>),
 }
 
-impl Spread {
+impl ForwardingMode {
     pub fn rlocs(&self) -> Vec<IpAddr> {
         match self {
             Self::Balance(shares) => shares.iter().map(|&(rloc, _)| rloc).collect(),
@@ -131,9 +131,9 @@ pub enum Action {
     Route(Destination, Option<Route>),
     /// Raise [`Event::Used`] for the next packet.
     Watch(Destination),
-    Group(GroupId, Option<Plan>),
+    Cohort(CohortId, Option<Plan>),
     /// Raise [`Event::Active`] for the next packet.
-    WatchGroup(GroupId),
+    WatchCohort(CohortId),
     Peer(IpAddr, Option<Peer>),
     /// The locator-status bits that we send; 0 for none.
     StatusBits(u32),
@@ -221,14 +221,14 @@ pub enum Event {
     /// An ICMP error about an encapsulated packet.
     UnderlayError(Packet),
     /// A packet of the group came from this RLOC.
-    Moved(GroupId, IpAddr),
+    Moved(CohortId, IpAddr),
     Heard {
         at: Instant,
         host: Host,
         from: Attachment,
     },
     Used(Destination),
-    Active(GroupId),
+    Active(CohortId),
     /// A sample of the LISP headers that an RLOC sends.
     Header {
         rloc: IpAddr,

@@ -75,19 +75,19 @@ impl Router {
     }
 
     pub(super) fn describe_entry(&self, key: &Key, entry: &Entry) -> Value {
-        let group = if let Some(Target::Route(Route::Group(id))) = entry.target {
+        let group = if let Some(Target::Route(Route::Cohort(id))) = entry.target {
             self.groups.get(id)
         } else {
             None
         };
         let action = match entry.target {
-            Some(Target::Route(Route::Group(_))) if group.is_some_and(is_stranded) => "drop",
-            Some(Target::Route(Route::Group(_)))
+            Some(Target::Route(Route::Cohort(_))) if group.is_some_and(is_stranded) => "drop",
+            Some(Target::Route(Route::Cohort(_)))
                 if group.is_some_and(|group| self.copies(group)) =>
             {
                 "replicate"
             }
-            Some(Target::Route(Route::Group(_))) => "encapsulate",
+            Some(Target::Route(Route::Cohort(_))) => "encapsulate",
             Some(Target::Route(Route::Native)) => "forward-natively",
             Some(Target::Route(Route::Drop)) => "drop",
             Some(Target::Route(Route::Refuse)) => "refuse",

@@ -7,7 +7,7 @@ use super::{
     cache::{Entry, Source, Target},
     groups::Recipe,
     key::Key,
-    plane::{Action, Destination, GroupId, Host, Route},
+    plane::{Action, CohortId, Destination, Host, Route},
 };
 use crate::{
     config::mapping::Mobility,
@@ -91,9 +91,9 @@ impl Router {
     }
 
     /// The group that serves a host, if that is known.
-    pub(super) fn group_of(&self, host: Host) -> Option<GroupId> {
+    pub(super) fn group_of(&self, host: Host) -> Option<CohortId> {
         match self.cache.find(Destination::Prefix(host.into()))?.1.target {
-            Some(Target::Route(Route::Group(id))) => Some(id),
+            Some(Target::Route(Route::Cohort(id))) => Some(id),
             _ => None,
         }
     }
@@ -198,7 +198,7 @@ impl Router {
     }
 
     /// An entry's target, the group on which it now holds a reference, and what it follows.
-    fn aim(&mut self, key: &Key) -> (Target, Option<GroupId>, Option<Key>) {
+    fn aim(&mut self, key: &Key) -> (Target, Option<CohortId>, Option<Key>) {
         let Some(entry) = self.cache.get(key) else {
             return (Target::Route(Route::Drop), None, None);
         };
@@ -210,7 +210,7 @@ impl Router {
                 None => Target::Pending(last.clone().into()),
                 Some(Entry {
                     group: Some(id), ..
-                }) => Target::Route(Route::Group(*id)),
+                }) => Target::Route(Route::Cohort(*id)),
                 Some(_) => Target::Route(Route::Refuse),
             };
             return (target, None, Some(first.clone()));
@@ -264,7 +264,7 @@ impl Router {
         );
         let id = self.acquire_group(held, key, recipe, settings);
         fix.into_iter().for_each(|fix| self.on_fix(id, fix));
-        (Target::Route(Route::Group(id)), Some(id), parent)
+        (Target::Route(Route::Cohort(id)), Some(id), parent)
     }
 
     /// After a change of settings or links that any entry may depend on.

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use xtr_common::MAX_COPIES;
 
-use super::{Router, groups::Group, plane::Spread};
+use super::{Router, groups::Group, plane::ForwardingMode};
 use crate::{
     predict::nearest_locator,
     wire::{Address, ElpHop, Locator},
@@ -18,9 +18,9 @@ struct Candidate<'a> {
 
 impl Router {
     /// `None` if the group's vehicle decides, or if no locator can be used.
-    pub(super) fn spread(&self, group: &Group) -> Option<Spread> {
+    pub(super) fn spread(&self, group: &Group) -> Option<ForwardingMode> {
         if group.recipe.multicast {
-            return Some(Spread::Replicate(self.tree(&group.recipe.locators)));
+            return Some(ForwardingMode::Replicate(self.tree(&group.recipe.locators)));
         }
         let mut candidates = self.candidates(group);
         // Probes that all fail may only be unanswered, so a dead locator is better than none.
@@ -55,7 +55,7 @@ impl Router {
             *sum += weight(candidate);
             Some((candidate.rloc, ((*sum << 16) / total - 1) as u16))
         });
-        Some(Spread::Balance(shares.collect()))
+        Some(ForwardingMode::Balance(shares.collect()))
     }
 
     fn candidates<'a>(&self, group: &'a Group) -> Vec<Candidate<'a>> {

@@ -28,7 +28,7 @@ fn ip(text: &str) -> IpAddr {
 struct Maps {
     /// With whether each is watched.
     routes: BTreeMap<IpEid, (Route, bool)>,
-    plans: HashMap<GroupId, Plan>,
+    plans: HashMap<CohortId, Plan>,
     peers: HashMap<IpAddr, plane::Peer>,
 }
 
@@ -161,8 +161,8 @@ impl World {
                 Action::Watch(Destination::Prefix(eid)) => {
                     _ = routes.entry(eid).and_modify(|route| route.1 = true)
                 }
-                Action::Group(id, Some(plan)) => _ = plans.insert(id, plan),
-                Action::Group(id, None) => _ = plans.remove(&id),
+                Action::Cohort(id, Some(plan)) => _ = plans.insert(id, plan),
+                Action::Cohort(id, None) => _ = plans.remove(&id),
                 Action::Peer(rloc, Some(peer)) => _ = peers.insert(rloc, peer),
                 Action::Peer(rloc, None) => _ = peers.remove(&rloc),
                 Action::Tunnel { rloc, .. } => self.tunnelled.push(rloc),
@@ -206,7 +206,9 @@ impl World {
         let found = covering.max_by_key(|(eid, _)| eid.prefix.prefix_len());
         let found = found.map(|(_, (route, watched))| (*route, std::mem::take(watched)));
         let rloc = match found {
-            Some((Route::Group(id), _)) => Some(self.maps.plans[&id].spread.rlocs()[0].to_string()),
+            Some((Route::Cohort(id), _)) => {
+                Some(self.maps.plans[&id].spread.rlocs()[0].to_string())
+            }
             _ => None,
         };
         match found {

@@ -12,7 +12,7 @@ use std::{
 use super::{
     Router, Timer,
     groups::Recipe,
-    plane::{Action, GroupId, Host},
+    plane::{Action, CohortId, Host},
     waiting::Awaited,
 };
 use crate::{
@@ -169,7 +169,7 @@ impl Router {
     }
 
     /// Puts a group's vehicle on a line, on which a reference has been taken for it.
-    pub(super) fn board(&mut self, id: GroupId, line: Rc<Line>, settings: predict::Settings) {
+    pub(super) fn board(&mut self, id: CohortId, line: Rc<Line>, settings: predict::Settings) {
         let now = self.now;
         let same = self
             .groups
@@ -212,7 +212,7 @@ impl Router {
         old.inspect(|old| self.release_line(old));
     }
 
-    pub(super) fn observe(&mut self, id: GroupId, evidence: Evidence) {
+    pub(super) fn observe(&mut self, id: CohortId, evidence: Evidence) {
         let Some(vehicle) = self.groups.vehicle_mut(id) else {
             return;
         };
@@ -230,7 +230,7 @@ impl Router {
     }
 
     /// A position that is only repeated by a refresh is not news, and a blurred one is no fix.
-    pub(super) fn on_fix(&mut self, id: GroupId, locator: Locator) {
+    pub(super) fn on_fix(&mut self, id: CohortId, locator: Locator) {
         let Some(vehicle) = self.groups.vehicle_mut(id) else {
             return;
         };
@@ -251,14 +251,14 @@ impl Router {
         }
     }
 
-    pub(super) fn on_tracker_timer(&mut self, id: GroupId) {
+    pub(super) fn on_tracker_timer(&mut self, id: CohortId) {
         if let Some(vehicle) = self.groups.vehicle_mut(id) {
             vehicle.tracker.on_timer(self.now);
             self.replan(id);
         }
     }
 
-    fn start_copying(&mut self, id: GroupId) {
+    fn start_copying(&mut self, id: CohortId) {
         self.set_usage(
             id,
             Usage::Busy {
@@ -271,7 +271,7 @@ impl Router {
             .extend(self.waiting.take(&Awaited::Position(id)));
     }
 
-    fn set_usage(&mut self, id: GroupId, usage: Usage, until_next: Duration) {
+    fn set_usage(&mut self, id: CohortId, usage: Usage, until_next: Duration) {
         self.groups
             .vehicle_mut(id)
             .into_iter()
@@ -280,7 +280,7 @@ impl Router {
     }
 
     /// The kernel has had a packet for the group.
-    pub(super) fn on_active(&mut self, id: GroupId) {
+    pub(super) fn on_active(&mut self, id: CohortId) {
         let Some(vehicle) = self.groups.vehicle_mut(id) else {
             return;
         };
@@ -295,7 +295,7 @@ impl Router {
     }
 
     /// Notes a packet on the slow path, and says whether it must wait until `host` is found.
-    pub(super) fn must_find(&mut self, id: GroupId, host: Host) -> bool {
+    pub(super) fn must_find(&mut self, id: CohortId, host: Host) -> bool {
         self.on_active(id);
         let copying = self
             .groups
@@ -314,7 +314,7 @@ impl Router {
         self.groups.vehicle(id).is_some_and(Vehicle::is_dormant)
     }
 
-    fn locate(&mut self, id: GroupId, rsus: Vec<IpAddr>) {
+    fn locate(&mut self, id: CohortId, rsus: Vec<IpAddr>) {
         let Some(host) = self.groups.vehicle(id).and_then(|vehicle| vehicle.host) else {
             return;
         };
@@ -326,7 +326,7 @@ impl Router {
         }
     }
 
-    pub(super) fn on_usage_timer(&mut self, id: GroupId) {
+    pub(super) fn on_usage_timer(&mut self, id: CohortId) {
         let Some(vehicle) = self.groups.vehicle_mut(id) else {
             return;
         };
@@ -356,7 +356,7 @@ impl Router {
                     },
                     USAGE_INTERVAL,
                 );
-                self.out.writes.push(Action::WatchGroup(id));
+                self.out.writes.push(Action::WatchCohort(id));
                 let copying = self
                     .groups
                     .get(id)
@@ -373,7 +373,7 @@ impl Router {
     }
 
     /// The group of a host, if `rsu` is on its path.
-    pub(super) fn group_passing(&self, host: Host, rsu: IpAddr) -> Option<GroupId> {
+    pub(super) fn group_passing(&self, host: Host, rsu: IpAddr) -> Option<CohortId> {
         self.group_of(host).filter(|&id| {
             self.groups
                 .vehicle(id)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{
     key::Key,
-    plane::{Arrival, GroupId},
+    plane::{Arrival, CohortId},
 };
 use crate::wire::IpEid;
 
@@ -15,7 +15,7 @@ const MAX_BYTES: usize = 8 << 20;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Awaited {
     Mapping(Key),
-    Position(GroupId),
+    Position(CohortId),
 }
 
 struct Queue {

@@ -194,7 +194,7 @@ impl Daemon {
             .filter(|action| matches!(action, Action::Tunnel { .. }))
             .nth(1)
             .is_some();
-        let opens = |action: &Action| matches!(action, Action::Route(..) | Action::Group(..));
+        let opens = |action: &Action| matches!(action, Action::Route(..) | Action::Cohort(..));
         if flushes && self.actions.iter().any(opens) {
             // More packets have come while the queue was sent, and XDP's must not overtake them.
             let mut writes = Vec::new();

@@ -24,7 +24,7 @@ use super::{
     slots::Table,
 };
 use crate::{
-    control::router::plane::{Destination, GroupId, Host, Peer, Plan, Route},
+    control::router::plane::{CohortId, Destination, Host, Peer, Plan, Route},
     wire::IpEid,
 };
 
@@ -37,8 +37,8 @@ pub struct Outbound {
     inherited: HashSet<Destination>,
     pub table: Table<Group>,
     /// Slot 0, for a group that found no room, sends every packet to the controller.
-    groups: HashMap<GroupId, (u32, Rc<Plan>)>,
-    ids: HashMap<u32, GroupId>,
+    groups: HashMap<CohortId, (u32, Rc<Plan>)>,
+    ids: HashMap<u32, CohortId>,
     tracked: usize,
     pub sets: Sets,
     ways: Ways,
@@ -128,7 +128,7 @@ impl Outbound {
 
     pub fn route(&mut self, cx: &mut Context, destination: Destination, route: Option<Route>) {
         let entry = route.map(|route| match route {
-            Route::Group(id) => entry(
+            Route::Cohort(id) => entry(
                 remote::GROUP,
                 self.groups.get(&id).map_or(0, |&(slot, _)| slot),
             ),
@@ -169,7 +169,7 @@ impl Outbound {
         }
     }
 
-    pub fn group(&mut self, cx: &mut Context, id: GroupId, plan: Option<Plan>) {
+    pub fn group(&mut self, cx: &mut Context, id: CohortId, plan: Option<Plan>) {
         let old = self.groups.remove(&id);
         if let Some(plan) = plan {
             let plan = self.sets.acquire(cx, &mut self.ways, plan);
@@ -199,13 +199,13 @@ impl Outbound {
         }
     }
 
-    pub fn watch_group(&self, id: GroupId) {
+    pub fn watch_group(&self, id: CohortId) {
         if let Some(&(slot, _)) = self.groups.get(&id) {
             self.table.values.store(slot, offset_of!(Group, watched), 1);
         }
     }
 
-    pub fn group_at(&self, slot: u32) -> Option<GroupId> {
+    pub fn group_at(&self, slot: u32) -> Option<CohortId> {
         self.ids.get(&slot).copied()
     }
 

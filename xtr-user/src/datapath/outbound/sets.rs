@@ -7,7 +7,7 @@ use xtr_common::{Hop, MAX_COPIES, Route, Set, mode};
 
 use super::{Ways, fans::Fans};
 use crate::{
-    control::router::plane::{Plan, Port, Spread},
+    control::router::plane::{ForwardingMode, Plan, Port},
     datapath::{Context, programs::Programs, slots::Table},
 };
 
@@ -145,7 +145,7 @@ impl Sets {
         let mut remainder = Vec::new();
         let hop = |rloc| (ways.slot(rloc), cx.hops.values.read(ways.slot(rloc)));
         let hops: Vec<(u32, Hop)> = match &plan.spread {
-            Spread::Balance(shares) => {
+            ForwardingMode::Balance(shares) => {
                 set.mode = mode::BALANCE;
                 set.bounds
                     .iter_mut()
@@ -157,7 +157,7 @@ impl Sets {
                     .map(|&(rloc, _)| hop(rloc))
                     .collect()
             }
-            Spread::Replicate(rlocs) => {
+            ForwardingMode::Replicate(rlocs) => {
                 let mut hops = Vec::new();
                 for &rloc in rlocs {
                     match hop(rloc) {
