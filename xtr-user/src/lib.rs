@@ -25,6 +25,8 @@ pub mod predict;
 mod printable;
 #[doc(hidden)]
 pub mod route;
+#[doc(hidden)]
+pub mod status;
 mod store;
 #[doc(hidden)]
 pub mod wire;

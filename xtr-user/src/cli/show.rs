@@ -2,12 +2,15 @@
 
 use std::process::ExitCode;
 
-use serde_json::{Map, Value};
+use anyhow::Context;
 
 use super::{Output, Socket, render};
-use crate::daemon::{
-    role::{Query, Topic},
-    socket,
+use crate::{
+    daemon::{
+        role::{Query, Topic},
+        socket,
+    },
+    status::{Counters, IsisDatabase},
 };
 
 #[derive(clap::Args)]
@@ -23,25 +26,21 @@ pub struct Args {
 
 pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let answer = socket::ask(&args.node.socket, Query::Show { topic: args.topic })?;
-    if args.topic == Topic::Isis && !out.json {
-        let report = serde_json::from_value(answer["isis"].clone())?;
-        out.report(&answer, &super::isis::report(&report))?;
-    } else if args.topic == Topic::Counters && !out.json && !args.all {
-        match without_zeros(&answer) {
-            Some(counted) => render::print(&counted, out)?,
-            None => out.report(&answer, "Nothing has been counted yet.")?,
+    let unreadable = "cannot read the node's answer; is it another version of xtr? Try --json";
+    match args.topic {
+        Topic::Isis if !out.json => {
+            let database: IsisDatabase = serde_json::from_value(answer).context(unreadable)?;
+            out.report(&database, &super::isis::report(&database.isis))?;
         }
-    } else {
-        render::print(&answer, out)?;
+        Topic::Counters if !out.json && !args.all => {
+            let counters: Counters = serde_json::from_value(answer).context(unreadable)?;
+            let counted = counters.without_zeros();
+            match counted.is_empty() {
+                true => out.report(&counted, "Nothing has been counted yet.")?,
+                false => render::print(&serde_json::to_value(counted)?, out)?,
+            }
+        }
+        _ => render::print(&answer, out)?,
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn without_zeros(value: &Value) -> Option<Value> {
-    let Value::Object(fields) = value else {
-        return (*value != 0).then(|| value.clone());
-    };
-    let counted = |(name, value): (&String, _)| Some((name.clone(), without_zeros(value)?));
-    let fields: Map<_, _> = fields.iter().filter_map(counted).collect();
-    (!fields.is_empty()).then(|| fields.into())
 }

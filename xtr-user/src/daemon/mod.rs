@@ -1,14 +1,18 @@
-//! Sockets, timers and the control socket: what carries out the decisions of `control`.
+//! The running node: the threads, sockets and timers that carry out the decisions of `control`.
+//!
+//! The [`supervisor`] starts a thread for each role in the config. [`role`] defines the requests
+//! that every role takes, and `registry` puts the operator's questions to all of them.
 
+mod context;
 mod isis;
 pub mod log;
 pub mod map_server;
 mod position;
+mod registry;
 pub mod role;
-pub mod roles;
+mod roles;
 mod router;
 pub mod socket;
 pub mod state_dir;
 pub mod supervisor;
-mod switchboard;
 mod web;

@@ -1,18 +1,26 @@
-//! How the supervisor talks to a role. Each role runs on a thread of its own and is the only owner
-//! of its state.
+//! The requests that a role takes. A role is one table of the config, such as `[xtr]` or
+//! `[map-server]`. It runs on a thread of its own, and is the only owner of its state.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, thread::JoinHandle};
+use std::thread::JoinHandle;
 
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot};
 
-use crate::geo::{Fix, Location};
+use crate::{
+    config::Config,
+    status::{
+        Counters, Explanation, IsisDatabase, Registrations, StationOutcome, Status,
+        router::{MapCache, Vehicles},
+    },
+    wire::Eid,
+};
 
-/// Requests that may wait for one role.
-pub const QUEUE: usize = 256;
+/// How many requests may wait for one role.
+pub(super) const QUEUE: usize = 256;
 
-/// A JSON answer, or a message for the operator.
-pub type Answer = Result<serde_json::Value, String>;
+/// The outcome of a request. The error is a message for the operator.
+pub(super) type Answer<T = ()> = Result<T, String>;
 
+/// What `xtr show` can show.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize, serde::Deserialize,
 )]
@@ -32,78 +40,62 @@ pub enum Topic {
     Isis,
 }
 
+/// A command for the roles, as it travels over the control socket.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case", tag = "command")]
 pub enum Query {
-    /// A role answers with an object whose keys no other role uses, or with `{}`.
-    Show {
-        topic: Topic,
-    },
-    Explain {
-        eid: String,
-    },
-    Station {
-        attach: bool,
-        station: String,
-    },
+    Show { topic: Topic },
+    Explain { eid: String },
+    Station { attach: bool, station: String },
 }
 
-pub enum Request<C> {
-    Query(Query, oneshot::Sender<Answer>),
+/// A role's side of the operator's queries. The answer passes from role to role, and each fills in
+/// its own part. A role implements only the methods for which it has something to say.
+pub(super) trait Reporter {
+    fn status(&mut self, status: &mut Status);
+
+    fn counters(&mut self, counters: &mut Counters);
+
+    fn registrations(&mut self, _: &mut Registrations) {}
+
+    fn explain(&mut self, _: &Eid, _: &mut Explanation) -> Answer {
+        Ok(())
+    }
+
+    fn map_cache(&mut self) -> Option<MapCache> {
+        None
+    }
+
+    fn vehicles(&mut self) -> Option<Vehicles> {
+        None
+    }
+
+    fn isis_database(&mut self) -> Option<IsisDatabase> {
+        None
+    }
+
+    /// Acts on the news that a station, named by its EID or MAC address, has joined or left the radio.
+    fn station(&mut self, _attach: bool, _station: &str) -> Answer<Option<StationOutcome>> {
+        Ok(None)
+    }
+}
+
+/// A query on its way to a role. The role calls it with itself, and it sends the answer back.
+pub(super) type PendingQuery = Box<dyn FnOnce(&mut dyn Reporter) + Send>;
+
+/// A message in a role's queue.
+pub(super) enum Request {
+    Query(PendingQuery),
     /// Apply these settings whole, or refuse them and keep the old ones.
-    Reload(Box<C>, oneshot::Sender<Answer>),
+    Reload(Box<Config>, oneshot::Sender<Answer>),
     /// With `keep_forwarding`, the data plane stays in the kernel for the next process to adopt.
     Stop {
         keep_forwarding: bool,
     },
 }
 
-/// A role that has started: its sockets are bound and its programs attached.
-pub struct Handle<C> {
-    pub requests: mpsc::Sender<Request<C>>,
+/// A role that has started: its sockets are bound and its programs are attached.
+pub(super) struct Handle {
+    pub requests: mpsc::Sender<Request>,
     pub thread: JoinHandle<anyhow::Result<()>>,
-}
-
-/// A control message that the Map-Server hands to a router on the same address.
-#[derive(Debug)]
-pub struct Datagram {
-    pub from: SocketAddr,
-    pub to: std::net::IpAddr,
-    pub payload: Vec<u8>,
-}
-
-/// Positions learnt from the underlay, by RLOC.
-pub type Positions = Arc<BTreeMap<std::net::IpAddr, Location>>;
-
-/// What the roles of one node know in common.
-#[derive(Clone)]
-pub struct Surroundings {
-    /// This node's position; `None` while it is unknown or stale.
-    pub own: watch::Receiver<Option<Fix>>,
-    pub learnt: watch::Receiver<Positions>,
-}
-
-impl<C: Send + 'static> Handle<C> {
-    /// Lets a role that takes one part of the settings be sent the whole.
-    pub fn adapt<W: Send + 'static>(self, part: fn(W) -> Option<C>) -> anyhow::Result<Handle<W>> {
-        let (requests, mut incoming) = mpsc::channel::<Request<W>>(1);
-        let inner = self.requests;
-        std::thread::Builder::new().spawn(move || {
-            while let Some(request) = incoming.blocking_recv() {
-                let request = match request {
-                    Request::Query(query, reply) => Request::Query(query, reply),
-                    Request::Stop { keep_forwarding } => Request::Stop { keep_forwarding },
-                    Request::Reload(whole, reply) => match part(*whole) {
-                        Some(part) => Request::Reload(Box::new(part), reply),
-                        None => continue,
-                    },
-                };
-                if inner.blocking_send(request).is_err() {
-                    break;
-                }
-            }
-        })?;
-        let thread = self.thread;
-        Ok(Handle { requests, thread })
-    }
 }

@@ -24,13 +24,15 @@ use tokio::{
 
 use super::role::{Answer, Query};
 
+/// How many clients are served at once. Others wait.
 const CONNECTIONS: usize = 32;
 const LONGEST_COMMAND: u64 = 4096;
-/// For a client to send its command, and again to take the reply.
-const CLIENT_TIME: Duration = Duration::from_secs(10);
-/// Longer than the supervisor waits for a role, so that its message is the one that is shown.
-const NODE_TIME: Duration = Duration::from_secs(120);
+/// How long a client may take to send its command, and again to read the reply.
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a client waits. The node gives up on a role sooner, so the operator sees which one hangs.
+const NODE_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// The line that a client sends.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", tag = "command")]
 pub enum Command {
@@ -45,6 +47,7 @@ impl From<Query> for Command {
     }
 }
 
+/// The line that the node sends back.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Reply {
@@ -70,7 +73,7 @@ pub fn ask(socket: &Path, command: impl Into<Command>) -> Result<Value> {
         command.len() as u64 <= LONGEST_COMMAND,
         "a command may be {LONGEST_COMMAND} bytes long at most"
     );
-    stream.set_read_timeout(Some(NODE_TIME))?;
+    stream.set_read_timeout(Some(NODE_TIMEOUT))?;
     let silent = || format!("the node at {shown} did not answer; see its log");
     stream.write_all(command.as_bytes()).with_context(silent)?;
     let mut line = String::new();
@@ -91,7 +94,7 @@ impl Drop for SocketFile {
     }
 }
 
-/// Replaces a socket that a dead node left, and nothing else.
+/// Listens at `path`. A socket that a dead node left there is replaced, but no other file is.
 pub(super) fn bind(path: &Path) -> Result<(UnixListener, SocketFile)> {
     let shown = path.display();
     let remedy = "set another control-socket in [node]";
@@ -121,18 +124,18 @@ pub(super) async fn serve<F>(
     listener: UnixListener,
     carry_out: impl Fn(Command) -> F + Clone + Send + 'static,
 ) where
-    F: Future<Output = Answer> + Send,
+    F: Future<Output = Answer<Value>> + Send,
 {
     let slots = Arc::new(Semaphore::new(CONNECTIONS));
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
-            // Out of descriptors, most likely: do not spin.
+            // The likely cause is a lack of descriptors, so trying again at once would spin.
             sleep(Duration::from_millis(100)).await;
             continue;
         };
         let carry_out = carry_out.clone();
         tokio::spawn(async move {
-            if let Err(error) = converse(stream, carry_out).await {
+            if let Err(error) = serve_client(stream, carry_out).await {
                 tracing::debug!(%error, "a control connection failed");
             }
             drop(slot);
@@ -140,11 +143,11 @@ pub(super) async fn serve<F>(
     }
 }
 
-async fn converse<F>(mut stream: UnixStream, carry_out: impl Fn(Command) -> F) -> Result<()>
+async fn serve_client<F>(mut stream: UnixStream, carry_out: impl Fn(Command) -> F) -> Result<()>
 where
-    F: Future<Output = Answer>,
+    F: Future<Output = Answer<Value>>,
 {
-    // The file's mode says the same, but only from just after the bind.
+    // The file's mode keeps other users out too, but it is set only after the bind.
     let user = stream.peer_cred()?.uid();
     ensure!(
         user == 0 || user == nix::unistd::geteuid().as_raw(),
@@ -152,12 +155,12 @@ where
     );
     let mut line = Vec::new();
     let mut reader = BufReader::new((&mut stream).take(LONGEST_COMMAND));
-    timeout(CLIENT_TIME, reader.read_until(b'\n', &mut line)).await??;
+    timeout(CLIENT_TIMEOUT, reader.read_until(b'\n', &mut line)).await??;
     let answer = match serde_json::from_slice(&line) {
         Ok(command) => carry_out(command).await,
         Err(_) => Err("the node does not know this command; is it another version of xtr?".into()),
     };
     let mut reply = serde_json::to_vec(&answer.map_or_else(Reply::Error, Reply::Ok))?;
     reply.push(b'\n');
-    Ok(timeout(CLIENT_TIME, stream.write_all(&reply)).await??)
+    Ok(timeout(CLIENT_TIMEOUT, stream.write_all(&reply)).await??)
 }

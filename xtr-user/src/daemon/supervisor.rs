@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use sd_notify::NotifyState;
-use serde_json::json;
+use serde_json::Value;
 use tokio::{
     runtime,
     signal::unix::{SignalKind, signal},
@@ -22,31 +22,39 @@ use tokio::{
 use tracing::{error, info, warn};
 
 use super::{
+    context::Context,
     log::Log,
-    role::{Answer, Query, Request, Topic},
-    roles::{self, Context, ROLES, Role},
+    registry::{self, ROLE_TIMEOUT, RoleQueue, RoleRegistry},
+    role::{Answer, Request},
+    roles::{self, ROLES, Role},
     socket::{self, Command},
     state_dir::StateDir,
-    switchboard::{Line, PATIENCE, Switchboard},
 };
-use crate::config::{
-    Config,
-    node::{LogLevel, Node},
+use crate::{
+    config::{
+        Config,
+        node::{LogLevel, Node},
+    },
+    status::Reloaded,
 };
 
+/// How many events may wait for the supervisor.
 const EVENTS: usize = 16;
 
+/// What wakes the supervisor.
 enum Event {
     Stop {
         keep_forwarding: bool,
     },
-    Reload(Option<oneshot::Sender<Answer>>),
+    /// A reload has nobody to answer if a signal asked for it.
+    Reload(Option<oneshot::Sender<Answer<Reloaded>>>),
     /// Some role's thread has ended.
     Ended,
 }
 
+/// A role that runs, and the channel on which the result of its thread will arrive.
 struct Running {
-    line: Line,
+    queue: RoleQueue,
     outcome: oneshot::Receiver<Result<()>>,
 }
 
@@ -55,7 +63,7 @@ struct Supervisor {
     config: Config,
     context: Context,
     running: Vec<Running>,
-    lines: watch::Sender<Arc<[Line]>>,
+    queues: watch::Sender<Arc<[RoleQueue]>>,
     events: mpsc::Sender<Event>,
     runtime: runtime::Handle,
 }
@@ -74,12 +82,12 @@ pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
     let mut supervisor = Supervisor::new(ROLES, config, state.xtr_id, events.clone(), &runtime);
     supervisor.start_all()?;
 
-    let switchboard = supervisor.context.switchboard.clone();
+    let registry = supervisor.context.registry.clone();
     if let Some(limit) = sd_notify::watchdog_enabled() {
-        runtime.spawn(watchdog(limit, switchboard.clone()));
+        runtime.spawn(watchdog(limit, registry.clone()));
     }
     runtime.spawn(socket::serve(listener, move |command| {
-        carry_out(command, switchboard.clone(), events.clone())
+        carry_out(command, registry.clone(), events.clone())
     }));
     info!(roles = supervisor.config.roles().join(","), "ready");
     notify(&[NotifyState::Ready]);
@@ -123,26 +131,25 @@ fn forward_signals(events: &mpsc::Sender<Event>) -> Result<()> {
     Ok(())
 }
 
-async fn carry_out(command: Command, roles: Switchboard, events: mpsc::Sender<Event>) -> Answer {
+async fn carry_out(
+    command: Command,
+    roles: RoleRegistry,
+    events: mpsc::Sender<Event>,
+) -> Answer<Value> {
     match command {
-        Command::Query(query) => roles.ask(query).await,
+        Command::Query(query) => roles.answer(query).await,
         Command::Reload => {
             let (reply, answer) = oneshot::channel();
             let _ = events.send(Event::Reload(Some(reply))).await;
-            answer.await.unwrap_or(Err("the node is stopping".into()))
+            registry::to_json(answer.await.unwrap_or(Err("the node is stopping".into()))?)
         }
     }
 }
 
-/// Reassures systemd only while every role answers.
-async fn watchdog(limit: Duration, roles: Switchboard) {
+/// Feeds systemd's watchdog, but only while every role answers.
+async fn watchdog(limit: Duration, roles: RoleRegistry) {
     loop {
-        match roles
-            .ask(Query::Show {
-                topic: Topic::Status,
-            })
-            .await
-        {
+        match roles.status().await {
             Ok(_) => notify(&[NotifyState::Watchdog]),
             Err(error) => warn!(error, "withholding the watchdog's signal"),
         }
@@ -164,18 +171,18 @@ impl Supervisor {
         events: mpsc::Sender<Event>,
         runtime: &runtime::Handle,
     ) -> Self {
-        let lines = watch::Sender::default();
-        let switchboard = Switchboard {
-            lines: lines.subscribe(),
+        let queues = watch::Sender::default();
+        let registry = RoleRegistry {
+            queues: queues.subscribe(),
             xtr_id,
             started: Instant::now(),
         };
         Self {
             roles,
             config,
-            context: Context::new(switchboard),
+            context: Context::new(registry),
             running: Vec::new(),
-            lines,
+            queues,
             events,
             runtime: runtime.clone(),
         }
@@ -184,7 +191,7 @@ impl Supervisor {
     fn start_all(&mut self) -> Result<()> {
         let config = self.config.clone();
         self.publish_position();
-        for role in self.roles.iter().filter(|role| role.wanted(&config)) {
+        for role in self.roles.iter().filter(|role| role.is_configured(&config)) {
             if let Err(error) = self.start(role, &config) {
                 // The failure to start is the one message; any other is in the log.
                 let _ = self.stop_all(false);
@@ -231,9 +238,9 @@ impl Supervisor {
             .with_context(|| format!("cannot start [{name}]"))?;
         let outcome = self.await_end(handle.thread)?;
         let requests = handle.requests;
-        let line = Line { name, requests };
-        self.running.push(Running { line, outcome });
-        self.publish_lines();
+        let queue = RoleQueue { name, requests };
+        self.running.push(Running { queue, outcome });
+        self.publish_queues();
         Ok(())
     }
 
@@ -247,30 +254,34 @@ impl Supervisor {
         Ok(outcome)
     }
 
-    /// Takes out a role that ended without being told to.
+    /// Removes a role that has ended without being told to, and returns its error.
     fn failure(&mut self) -> Option<anyhow::Error> {
         let (index, outcome) = (self.running.iter_mut().enumerate())
             .find_map(|(index, role)| Some((index, role.outcome.try_recv().ok()?)))?;
-        let name = self.running.remove(index).line.name;
+        let name = self.running.remove(index).queue.name;
         let cause = outcome.err().unwrap_or_else(|| anyhow!("it ended unasked"));
         Some(cause.context(format!("[{name}] failed")))
     }
 
     /// Stops the roles that `which` picks, last started first, and returns the first failure.
     fn stop(&mut self, which: impl Fn(&str) -> bool, keep_forwarding: bool) -> Result<()> {
-        let leaving: Vec<_> = (self.running.extract_if(.., |role| which(role.line.name))).collect();
-        self.publish_lines();
+        let leaving: Vec<_> =
+            (self.running.extract_if(.., |role| which(role.queue.name))).collect();
+        self.publish_queues();
         let mut result = Ok(());
-        for Running { line, outcome } in leaving.into_iter().rev() {
+        for Running { queue, outcome } in leaving.into_iter().rev() {
             let stopped = self.runtime.block_on(async {
                 let end = async {
-                    let _ = line.requests.send(Request::Stop { keep_forwarding }).await;
+                    let _ = queue.requests.send(Request::Stop { keep_forwarding }).await;
                     outcome.await?
                 };
-                timeout(PATIENCE, end).await?
+                timeout(ROLE_TIMEOUT, end).await?
             });
-            let stopped = stopped.with_context(|| format!("[{}] did not stop cleanly", line.name));
-            result = result.and(stopped.inspect_err(|error| error!("{error:#}")));
+            let stopped = stopped.with_context(|| format!("[{}] did not stop cleanly", queue.name));
+            if let Err(error) = &stopped {
+                error!("{error:#}");
+            }
+            result = result.and(stopped);
         }
         result
     }
@@ -279,7 +290,7 @@ impl Supervisor {
         self.stop(|_| true, keep_forwarding)
     }
 
-    fn reload_file(&mut self, path: &Path) -> Answer {
+    fn reload_file(&mut self, path: &Path) -> Answer<Reloaded> {
         if let Ok(now) = NotifyState::monotonic_usec_now() {
             notify(&[NotifyState::Reloading, now]);
         }
@@ -288,7 +299,10 @@ impl Supervisor {
         match outcome {
             Ok(()) => {
                 info!("reloaded");
-                Ok(json!({"reloaded": true, "roles": self.config.roles()}))
+                Ok(Reloaded {
+                    reloaded: true,
+                    roles: self.config.roles(),
+                })
             }
             Err(error) => {
                 let message = format!("the old settings stay in force: {error:#}");
@@ -312,7 +326,7 @@ impl Supervisor {
         );
         for role in self.roles {
             ensure!(
-                role.comes_and_goes || role.wanted(&old) == role.wanted(&new),
+                role.can_toggle_on_reload || role.is_configured(&old) == role.is_configured(&new),
                 "[{}] cannot be added or removed while xtr runs; restart it",
                 role.name
             );
@@ -322,8 +336,8 @@ impl Supervisor {
         match outcome {
             Ok(()) => self.config = new,
             Err(_) => {
-                for line in changed.iter().rev() {
-                    if let Err(error) = self.send_settings(line, &old) {
+                for queue in changed.iter().rev() {
+                    if let Err(error) = self.send_settings(queue, &old) {
                         error!("cannot restore the old settings: {error:#}");
                     }
                 }
@@ -336,12 +350,12 @@ impl Supervisor {
         outcome
     }
 
-    fn apply(&mut self, new: &Config, changed: &mut Vec<Line>) -> Result<()> {
-        for role in self.roles.iter().filter(|role| role.wanted(new)) {
-            match self.running.iter().find(|r| r.line.name == role.name) {
-                Some(Running { line, .. }) => {
-                    self.send_settings(line, new)?;
-                    changed.push(line.clone());
+    fn apply(&mut self, new: &Config, changed: &mut Vec<RoleQueue>) -> Result<()> {
+        for role in self.roles.iter().filter(|role| role.is_configured(new)) {
+            match self.running.iter().find(|r| r.queue.name == role.name) {
+                Some(Running { queue, .. }) => {
+                    self.send_settings(queue, new)?;
+                    changed.push(queue.clone());
                 }
                 None => self.start(role, new)?,
             }
@@ -349,20 +363,20 @@ impl Supervisor {
         Ok(())
     }
 
-    fn send_settings(&self, line: &Line, config: &Config) -> Result<()> {
+    fn send_settings(&self, queue: &RoleQueue, config: &Config) -> Result<()> {
         let request = |reply| Request::Reload(Box::new(config.clone()), reply);
-        match self.runtime.block_on(line.ask(request)) {
-            Ok(_) => Ok(()),
-            Err(refusal) => bail!("[{}]: {refusal}", line.name),
+        match self.runtime.block_on(queue.ask(request)) {
+            Ok(()) => Ok(()),
+            Err(refusal) => bail!("[{}]: {refusal}", queue.name),
         }
     }
 
-    fn publish_lines(&self) {
-        let lines = self.running.iter().map(|role| role.line.clone());
-        self.lines.send_replace(lines.collect());
+    fn publish_queues(&self) {
+        let queues = self.running.iter().map(|role| role.queue.clone());
+        self.queues.send_replace(queues.collect());
     }
 
-    /// Stands in for the roles that are absent.
+    /// Without a position role, the position is the one in `[rsu]`. Without IS-IS, none is learnt.
     fn publish_position(&self) {
         let roles = self.config.roles();
         if !roles.contains(&"position") {
@@ -383,10 +397,10 @@ mod tests {
     #[test]
     fn a_role_that_dies_ends_the_node_and_the_others_keep_forwarding() {
         static KEPT: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
-        const fn role(start: fn(&Config, &mut Context) -> Result<Handle<Config>>) -> Role {
+        const fn role(start: fn(&Config, &mut Context) -> Result<Handle>) -> Role {
             Role {
                 name: "web",
-                comes_and_goes: false,
+                can_toggle_on_reload: false,
                 start,
             }
         }

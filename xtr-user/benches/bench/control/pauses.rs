@@ -43,8 +43,11 @@ impl Timed {
 
     fn finish(&mut self, what: &str, left: u32, results: &mut Results) -> Result<()> {
         while self.turn(&[])? {}
-        let held = &self.server.show_status()["map_server"]["registrations"];
-        ensure!(*held == left, "{held} registrations are left after {what}");
+        let held = self.server.show_status().registrations;
+        ensure!(
+            held == left as usize,
+            "{held} registrations are left after {what}"
+        );
         let longest = std::mem::take(&mut self.longest) * 1e3;
         (results.add(format!("longest pause during {what}"), longest, "ms")).under(10.0);
         Ok(())

@@ -5,8 +5,6 @@ use std::{
     net::IpAddr,
 };
 
-use serde_json::{Value, json};
-
 use super::{
     Counter, MapServer, Millis,
     key::Key,
@@ -16,6 +14,10 @@ use super::{
 };
 use crate::{
     config::map_server::StoreSettings,
+    status::{
+        Counters,
+        map_server::{self as status, Outcome, StoreKind},
+    },
     wire::{
         Eid, Record,
         auth::{AuthError, Form},
@@ -116,30 +118,32 @@ impl MapServer {
         }
     }
 
-    pub fn show_status(&self) -> Value {
-        json!({ "map_server": {
-            "listen": self.settings.listen,
-            "sites": self.settings.sites.len(),
-            "eids": self.table.mappings.len(),
-            "registrations": self.table.parts,
-            "subscriptions": self.subscriptions.count(),
-            "notifies_pending": self.pending.count(),
-            "store": match self.settings.store() {
-                StoreSettings::Memory => "none",
-                StoreSettings::Embedded => "redb",
-                StoreSettings::Etcd(_) => "etcd",
+    pub fn show_status(&self) -> status::Summary {
+        status::Summary {
+            listen: self.settings.listen.clone(),
+            sites: self.settings.sites.len(),
+            eids: self.table.mappings.len(),
+            registrations: self.table.parts,
+            subscriptions: self.subscriptions.count(),
+            notifies_pending: self.pending.count(),
+            store: match self.settings.store() {
+                StoreSettings::Memory => StoreKind::None,
+                StoreSettings::Embedded => StoreKind::Redb,
+                StoreSettings::Etcd(_) => StoreKind::Etcd,
             },
-            "store_error": self.trouble,
-            "store_backlog": self.journal.backlog(),
-            "acknowledgements_waiting": self.journal.held(),
-        } })
+            store_error: self.trouble.clone(),
+            store_backlog: self.journal.backlog(),
+            acknowledgements_waiting: self.journal.held(),
+        }
     }
 
-    pub fn show_counters(&self) -> Value {
-        json!({ "map_server": self.counters.iter().collect::<BTreeMap<_, _>>() })
+    pub fn show_counters(&self, counters: &mut Counters) {
+        for (name, count) in self.counters.iter() {
+            counters.add("map_server", name, count);
+        }
     }
 
-    pub fn show_registrations(&self) -> Value {
+    pub fn show_registrations(&self) -> status::Registrations {
         let mut parts = 0;
         let shown = self.table.mappings.iter().take_while(|(_, mapping)| {
             parts += mapping.parts.len();
@@ -147,53 +151,53 @@ impl MapServer {
         });
         let mut shown: Vec<_> = shown.collect();
         shown.sort_by_key(|(key, _)| *key);
-        let rejections = self.rejections.last.iter().map(|((site, source), last)| {
-            json!({
-                "site": site.map(|site| self.sites.name(site)),
-                "source": source,
-                "eid": last.key.eid(),
-                "reason": last.reason.to_string(),
-                "age_s": (self.now - last.at) / 1000,
-                "count": last.count,
-            })
-        });
+        let rejections =
+            self.rejections
+                .last
+                .iter()
+                .map(|((site, source), last)| status::Rejection {
+                    site: site.map(|site| self.sites.name(site).into()),
+                    source: *source,
+                    eid: last.key.eid(),
+                    reason: last.reason.to_string(),
+                    age_s: (self.now - last.at) / 1000,
+                    count: last.count,
+                });
         let registrations = shown
             .iter()
             .map(|(key, mapping)| self.describe(key, mapping));
-        json!({
-            "registrations": registrations.collect::<Vec<_>>(),
-            "rejections": rejections.collect::<Vec<_>>(),
-            "map_server": {
-                "eids": self.table.mappings.len(),
-                "eids_shown": shown.len(),
-                "registrations": self.table.parts,
-                "listing_limit": MAX_SHOWN,
+        status::Registrations {
+            registrations: registrations.collect(),
+            rejections: rejections.collect(),
+            totals: status::Totals {
+                eids: self.table.mappings.len(),
+                eids_shown: shown.len(),
+                registrations: self.table.parts,
+                listing_limit: MAX_SHOWN,
             },
-        })
+        }
     }
 
-    fn describe(&self, key: &Key, mapping: &Mapping) -> Value {
+    fn describe(&self, key: &Key, mapping: &Mapping) -> status::Registration {
         let record = self.view(key, mapping, Reader::Operator);
-        let registrant = |part: &Part| {
-            json!({
-                "site": self.sites.name(part.site),
-                "address": part.source,
-                "xtr_id": part.xtr_id.map(hex::encode),
-                "merge": part.flags.merge,
-                "proxy_reply": part.flags.proxy_reply,
-                "expires_in_s": part.expires.saturating_sub(self.now) / 1000,
-            })
+        let registrant = |part: &Part| status::Registrant {
+            site: self.sites.name(part.site).into(),
+            address: part.source,
+            xtr_id: part.xtr_id.map(hex::encode),
+            merge: part.flags.merge,
+            proxy_reply: part.flags.proxy_reply,
+            expires_in_s: part.expires.saturating_sub(self.now) / 1000,
         };
-        json!({
-            "eid": key.eid(),
-            "ttl_seconds": record.as_ref().map(|record| record.ttl),
-            "locators": record.as_ref().map(locators),
-            "registrants": mapping.parts.iter().map(registrant).collect::<Vec<_>>(),
-        })
+        status::Registration {
+            eid: key.eid(),
+            ttl_seconds: record.as_ref().map(|record| record.ttl),
+            locators: record.as_ref().map(locators),
+            registrants: mapping.parts.iter().map(registrant).collect(),
+        }
     }
 
     /// How a request for `eid` would be answered, to a requester that may read every position.
-    pub fn explain(&self, eid: &Eid) -> Value {
+    pub fn explain(&self, eid: &Eid) -> status::Explanation {
         let asked = Key::from(eid);
         let answer = self.answer(&asked, Reader::Operator);
         let first = &answer.records[0];
@@ -201,44 +205,48 @@ impl MapServer {
         let best = self.best(&asked, Reader::Operator);
         let (outcome, reason) = match () {
             _ if answer.forward_to.is_some() => (
-                "forward",
+                Outcome::Forward,
                 "no registrant asked for proxy replies, so an ETR answers".into(),
             ),
             _ if !first.is_negative() || best.is_some() => {
-                ("reply", format!("{} is registered", first.eid))
+                (Outcome::Reply, format!("{} is registered", first.eid))
             }
-            _ if sites.is_empty() => ("negative", "no site's eids cover it".into()),
+            _ if sites.is_empty() => (Outcome::Negative, "no site's eids cover it".into()),
             _ => (
-                "negative",
+                Outcome::Negative,
                 "a site covers it, but nothing is registered; see the rejections in \
                  xtr show registrations"
                     .into(),
             ),
         };
-        let records = answer.records.iter().map(|record| {
-            json!({
-                "eid": record.eid,
-                "ttl_seconds": record.ttl,
-                "action": record.is_negative().then_some(record.action),
-                "locators": locators(record),
-            })
+        let records = answer.records.iter().map(|record| status::ReplyRecord {
+            eid: record.eid.clone(),
+            ttl_seconds: record.ttl,
+            action: record.is_negative().then_some(record.action),
+            locators: locators(record),
         });
         let subscribers = self.subscriptions.scopes.covering(&asked).into_iter();
         let subscribers = subscribers.flat_map(|(_, held)| held.values().flatten());
-        json!({ "map_server": {
-            "eid": asked.eid(),
-            "outcome": outcome,
-            "reason": reason,
-            "sites": sites.iter().map(|&site| self.sites.name(site)).collect::<Vec<_>>(),
-            "records": records.collect::<Vec<_>>(),
-            "registration": best.map(|best| self.describe(best.key, best.mapping)),
-            "subscribers": subscribers.filter(|held| !held.rlocs.is_empty()).count(),
-        } })
+        status::Explanation {
+            eid: asked.eid(),
+            outcome,
+            reason,
+            sites: sites
+                .iter()
+                .map(|&site| self.sites.name(site).into())
+                .collect(),
+            records: records.collect(),
+            registration: best.map(|best| self.describe(best.key, best.mapping)),
+            subscribers: subscribers.filter(|held| !held.rlocs.is_empty()).count(),
+        }
     }
 }
 
-fn locators(record: &Record) -> Vec<Value> {
-    (record.locators.iter())
-        .map(|it| json!({ "address": it.address, "priority": it.priority, "weight": it.weight }))
-        .collect()
+fn locators(record: &Record) -> Vec<status::Locator> {
+    let locators = record.locators.iter().map(|locator| status::Locator {
+        address: locator.address.clone(),
+        priority: locator.priority,
+        weight: locator.weight,
+    });
+    locators.collect()
 }

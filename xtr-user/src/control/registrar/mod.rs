@@ -13,7 +13,7 @@ use std::{
 use serde::Serialize;
 
 use self::server::Server;
-pub use self::server::{RecordStatus, ServerStatus, State};
+pub use crate::status::registrar::{RecordStatus, ServerStatus, State};
 use crate::{
     config::peer::MapServer,
     wire::{Eid, Ids, Message, Record, Ttl},

@@ -6,12 +6,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use serde::Serialize;
-
 use super::{Common, Outcome, Output, Registration};
 use crate::{
-    config::peer::{Endpoint, MapServer},
+    config::peer::MapServer,
     control::schedule::Deadlines,
+    status::registrar::{RecordStatus, ServerStatus, State},
     wire::{
         Eid, EncodeError, GeoForm, MAX_COUNT, MapNotify, MapRegister, Message, Name, Record,
         auth::{self, Authentication, Key},
@@ -34,38 +33,6 @@ const SUPERSEDED: usize = 32;
 const NOTIFIES: usize = 64;
 /// After this, the same notify is news again: lispers.net's nonces do not change.
 const REPEATS: Duration = Duration::from_secs(30);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum State {
-    /// There is nothing to register.
-    Idle,
-    /// A Map-Notify has confirmed it.
-    Registered,
-    /// No Map-Notify was asked for.
-    Sent,
-    Withdrawing,
-    /// No Map-Notify has come yet.
-    Waiting,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub struct ServerStatus {
-    pub address: Endpoint,
-    /// That of the record which is furthest from registered.
-    pub state: State,
-    pub last_notify_seconds_ago: Option<u64>,
-    pub last_error: Option<String>,
-    pub records: Vec<RecordStatus>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize)]
-pub struct RecordStatus {
-    pub eid: Eid,
-    pub state: State,
-    pub merge: bool,
-    pub locators: Vec<crate::wire::Address>,
-}
 
 /// A record as this server gets it.
 struct Slot {

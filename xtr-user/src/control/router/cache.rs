@@ -7,27 +7,13 @@ use std::{
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixSet;
-use serde::Serialize;
 
 use super::{
     key::Key,
     plane::{CohortId, Destination, Route},
 };
+pub use crate::status::router::Source;
 use crate::wire::{IpEid, Record};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Source {
-    Static,
-    /// Made for one lookup from a setting with a wildcard.
-    Setting,
-    Resolved,
-    Subscribed,
-    /// Found in the kernel, and in force until it is resolved again.
-    Inherited,
-    /// One host of a prefix whose hosts travel apart.
-    EachHost,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {

@@ -2,8 +2,6 @@
 
 use std::net::IpAddr;
 
-use serde_json::{Value, json};
-
 use super::{
     Router,
     cache::{Entry, Source, Target},
@@ -13,7 +11,10 @@ use super::{
     plane::{Destination, ForwardingMode, Host, Route},
     settle::MAX_NAMES,
 };
-use crate::wire::Eid;
+use crate::{
+    status::router::{Action, Explanation},
+    wire::Eid,
+};
 
 fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
     items
@@ -25,13 +26,13 @@ fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
 
 impl Router {
     /// Also gives the RLOCs that the packet would go to.
-    pub fn explain(&self, eid: &Eid) -> Result<(Value, Vec<IpAddr>), String> {
+    pub fn explain(&self, eid: &Eid) -> Result<(Explanation, Vec<IpAddr>), String> {
         let key = Key::of(eid).ok_or_else(|| format!("no packet is looked up by {eid}; give an address, a prefix, a name or a channel with its source"))?;
         let host = key.ip().map(|eid| Host {
             instance: eid.instance,
             address: eid.prefix.addr(),
         });
-        let (mut shown, mut why, mut rlocs) = (json!({ "eid": key.eid() }), Vec::new(), Vec::new());
+        let (mut mapping, mut why, mut rlocs) = (None, Vec::new(), Vec::new());
         let found = match &key {
             Key::To(destination) => self.cache.find(*destination),
             Key::Name(_) => self.cache.get(&key).map(|entry| (key.clone(), entry)),
@@ -40,43 +41,46 @@ impl Router {
             host.and_then(|host| self.explain_local(host, &mut why)),
             found,
         ) {
-            (Some(action), _) => action.into(),
-            (None, None) => self.explain_miss(&key, &mut why).into(),
+            (Some(action), _) => action,
+            (None, None) => self.explain_miss(&key, &mut why),
             (None, Some((key, entry))) => {
                 rlocs = self.explain_entry(&key, entry, &mut why);
-                shown["mapping"] = self.describe_entry(&key, entry);
-                shown["mapping"]["action"].clone()
+                mapping.insert(self.describe_entry(&key, entry)).action
             }
         };
-        if let Some(station) = host.and_then(|host| self.describe_station(self.station_for(host))) {
-            shown["station"] = station;
-        }
-        (shown["action"], shown["why"]) = (action, why.into());
-        Ok((shown, rlocs))
+        let explanation = Explanation {
+            eid: key.eid(),
+            action,
+            why,
+            mapping,
+            station: host.and_then(|host| self.describe_station(self.station_for(host))),
+            next_hops: Vec::new(),
+        };
+        Ok((explanation, rlocs))
     }
 
-    fn explain_local(&self, host: Host, why: &mut Vec<String>) -> Option<&'static str> {
+    fn explain_local(&self, host: Host, why: &mut Vec<String>) -> Option<Action> {
         let holds = self.rsu.as_ref().filter(|rsu| rsu.holds());
         let (action, reason) = match self.place(host) {
-            Place::Gateway => ("deliver", "it is an address of this gateway".into()),
+            Place::Gateway => (Action::Deliver, "it is an address of this gateway".into()),
             Place::Site if !self.has_left_site(host) => (
-                "deliver",
+                Action::Deliver,
                 "it is in a prefix of [[xtr.eids]], so it goes out of an access interface".into(),
             ),
             Place::Roaming if self.is_present(host) => (
-                "deliver",
+                Action::Deliver,
                 "it is a roaming EID, and has been heard on the access side".into(),
             ),
             Place::Roaming => match holds {
                 Some(rsu) => (
-                    "hold",
+                    Action::Hold,
                     format!(
                         "it is a roaming EID that is not here: copies are held for {}, and it is solicited",
                         humantime::format_duration(rsu.hold)
                     ),
                 ),
                 None => (
-                    "drop",
+                    Action::Drop,
                     "it is a roaming EID that is not here, and this RSU holds nothing".into(),
                 ),
             },
@@ -86,11 +90,11 @@ impl Router {
         Some(action)
     }
 
-    fn explain_miss(&self, key: &Key, why: &mut Vec<String>) -> &'static str {
+    fn explain_miss(&self, key: &Key, why: &mut Vec<String>) -> Action {
         why.push("the map-cache has no entry for it".into());
         let (action, reason) = if !self.xtr.map_resolvers.is_empty() {
             (
-                "resolve",
+                Action::Resolve,
                 format!(
                     "a packet would wait while {} is asked",
                     listed(&self.xtr.map_resolvers)
@@ -98,7 +102,7 @@ impl Router {
             )
         } else if !self.xtr.use_petr.is_empty() && matches!(key, Key::To(Destination::Prefix(_))) {
             (
-                "encapsulate",
+                Action::Encapsulate,
                 format!(
                     "with no `map-resolvers` it is not an EID, and goes to a PETR: {}",
                     listed(&self.xtr.use_petr)
@@ -106,7 +110,7 @@ impl Router {
             )
         } else {
             (
-                "forward-natively",
+                Action::ForwardNatively,
                 "with no `map-resolvers` it is not an EID, and the kernel routes it".into(),
             )
         };

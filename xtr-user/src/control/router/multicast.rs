@@ -6,13 +6,12 @@ use std::{
     time::Duration,
 };
 
-use serde_json::{Value, json};
-
 use super::{
     Router, Timer,
     key::channel_eid,
     plane::{Action, Arrival, Attachment, Host, Origin, Port},
 };
+use crate::status::router as status;
 use crate::wire::handover::Channel;
 use crate::wire::packet::{
     Packet, link,
@@ -397,7 +396,7 @@ impl Router {
             .for_each(|station| self.send_to_member(station, arrival.clone()));
     }
 
-    pub(super) fn describe_listeners(&self) -> Vec<Value> {
+    pub(super) fn describe_listeners(&self) -> Vec<status::Listener> {
         let all = self
             .listeners
             .by_group
@@ -413,7 +412,11 @@ impl Router {
                 .iter()
                 .map(|&source| channel_eid(source, group))
                 .collect();
-            json!({ "address": member, "channels": channels, "present": self.port_of(group, member, listener).is_some() })
+            status::Listener {
+                address: member,
+                channels,
+                present: self.port_of(group, member, listener).is_some(),
+            }
         };
         all.map(row).collect()
     }

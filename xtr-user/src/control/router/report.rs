@@ -2,8 +2,6 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
-use serde_json::{Value, json};
-
 use super::{
     Router,
     cache::{Entry, Target},
@@ -11,6 +9,10 @@ use super::{
     key::Key,
     plane::Route,
     vehicle::Vehicle,
+};
+use crate::status::{
+    Counters,
+    router::{self as status, Action},
 };
 
 /// The rows of one table in an answer; its total is given beside it.
@@ -37,121 +39,136 @@ fn is_stranded(group: &Group) -> bool {
 }
 
 impl Router {
-    pub fn show_status(&self) -> Value {
-        json!({
-            "map_cache_entries": self.cache.len(),
-            "pending_lookups": self.resolver.pending(),
-            "subscriptions": self.resolver.subscriptions(),
-            "queued_bytes": self.waiting.bytes(),
-            "held_bytes": self.stations.held_bytes(),
-        })
-    }
-
-    /// By section and name.
-    pub fn show_counters(&self) -> Value {
-        let mut counters = json!({
-            "dropped": self.counters.dropped,
-            "router": self.counters.router,
-            "resolver": self.resolver.counters(),
-            "registrar": self.registrar.counters(),
-            "responder": self.responder.counters(),
-        });
-        if self.rsu.is_some() {
-            counters["rsu"] = json!(self.counters.rsu);
+    pub fn show_status(&self) -> status::Summary {
+        status::Summary {
+            map_cache_entries: self.cache.len(),
+            pending_lookups: self.resolver.pending(),
+            subscriptions: self.resolver.subscriptions(),
+            queued_bytes: self.waiting.bytes(),
+            held_bytes: self.stations.held_bytes(),
         }
-        counters
     }
 
-    pub fn show_registrations(&self) -> Value {
+    pub fn show_counters(&self, counters: &mut Counters) {
+        counters.add_fields("dropped", &self.counters.dropped);
+        counters.add_fields("router", &self.counters.router);
+        counters.add_fields("resolver", self.resolver.counters());
+        counters.add_fields("registrar", self.registrar.counters());
+        counters.add_fields("responder", self.responder.counters());
+        if self.rsu.is_some() {
+            counters.add_fields("rsu", &self.counters.rsu);
+        }
+    }
+
+    pub fn show_registrations(&self) -> status::Registrations {
         let mut servers = self.registrar.status(self.now);
         for (server, joins) in servers.iter_mut().zip(self.joiner.status(self.now)) {
             server.records.extend(joins.records);
         }
-        json!({ "map_servers": servers, "listeners": self.describe_listeners() })
+        status::Registrations {
+            map_servers: servers,
+            listeners: self.describe_listeners(),
+        }
     }
 
     fn health(&self, rloc: IpAddr) -> Option<bool> {
         self.remotes.get(&rloc)?.reachable
     }
 
-    pub(super) fn describe_entry(&self, key: &Key, entry: &Entry) -> Value {
+    pub(super) fn describe_entry(&self, key: &Key, entry: &Entry) -> status::Mapping {
         let group = if let Some(Target::Route(Route::Cohort(id))) = entry.target {
             self.groups.get(id)
         } else {
             None
         };
         let action = match entry.target {
-            Some(Target::Route(Route::Cohort(_))) if group.is_some_and(is_stranded) => "drop",
+            Some(Target::Route(Route::Cohort(_))) if group.is_some_and(is_stranded) => Action::Drop,
             Some(Target::Route(Route::Cohort(_)))
                 if group.is_some_and(|group| self.copies(group)) =>
             {
-                "replicate"
+                Action::Replicate
             }
-            Some(Target::Route(Route::Cohort(_))) => "encapsulate",
-            Some(Target::Route(Route::Native)) => "forward-natively",
-            Some(Target::Route(Route::Drop)) => "drop",
-            Some(Target::Route(Route::Refuse)) => "refuse",
-            Some(Target::EachHost) => "each-host",
-            Some(Target::NameLoop) => "name-loop",
-            Some(Target::Route(Route::Ask) | Target::Pending(_)) | None => "resolve",
+            Some(Target::Route(Route::Cohort(_))) => Action::Encapsulate,
+            Some(Target::Route(Route::Native)) => Action::ForwardNatively,
+            Some(Target::Route(Route::Drop)) => Action::Drop,
+            Some(Target::Route(Route::Refuse)) => Action::Refuse,
+            Some(Target::EachHost) => Action::EachHost,
+            Some(Target::NameLoop) => Action::NameLoop,
+            Some(Target::Route(Route::Ask) | Target::Pending(_)) | None => Action::Resolve,
         };
         let locators = entry.record.locators.iter().map(|locator| {
-            let remote = locator.address.ip().and_then(|rloc| self.remotes.get(&rloc));
-            json!({
-                "address": locator.address,
-                "priority": locator.priority,
-                "weight": locator.weight,
-                "reachable": if locator.reachable { remote.and_then(|remote| remote.reachable) } else { Some(false) },
-                "rtt_us": remote.and_then(|remote| remote.rtt).map(|rtt| rtt.as_micros() as u64),
-                "path_mtu": remote.and_then(|remote| remote.peer.mtu),
-            })
+            let remote = locator
+                .address
+                .ip()
+                .and_then(|rloc| self.remotes.get(&rloc));
+            status::Locator {
+                address: locator.address.clone(),
+                priority: locator.priority,
+                weight: locator.weight,
+                reachable: if locator.reachable {
+                    remote.and_then(|remote| remote.reachable)
+                } else {
+                    Some(false)
+                },
+                rtt_us: remote
+                    .and_then(|remote| remote.rtt)
+                    .map(|rtt| rtt.as_micros() as u64),
+                path_mtu: remote.and_then(|remote| remote.peer.mtu),
+            }
         });
-        json!({
-            "eid": key.eid(),
-            "action": action,
-            "source": entry.source,
-            "expires_s": entry.expires.map(|at| at.saturating_duration_since(self.now).as_secs()),
-            "version": Some(entry.record.version).filter(|&version| version != 0),
-            "in_use": group.and_then(|group| group.plan.as_ref()).map(|plan| plan.spread.rlocs()),
-            "locators": locators.collect::<Vec<_>>(),
-        })
+        status::Mapping {
+            eid: key.eid(),
+            action,
+            source: entry.source,
+            expires_s: entry
+                .expires
+                .map(|at| at.saturating_duration_since(self.now).as_secs()),
+            version: Some(entry.record.version).filter(|&version| version != 0),
+            in_use: group
+                .and_then(|group| group.plan.as_ref())
+                .map(|plan| plan.spread.rlocs()),
+            locators: locators.collect(),
+        }
     }
 
     pub(super) fn copies(&self, group: &Group) -> bool {
         group.recipe.multicast || group.vehicle.is_some() && self.spread(group).is_none()
     }
 
-    pub fn show_map_cache(&self) -> Value {
+    pub fn show_map_cache(&self) -> status::MapCache {
         let rows = first_rows(self.cache.iter())
             .into_iter()
             .map(|(key, entry)| self.describe_entry(key, entry));
-        json!({ "map_cache": rows.collect::<Vec<_>>(), "map_cache_entries": self.cache.len() })
+        status::MapCache {
+            map_cache: rows.collect(),
+            map_cache_entries: self.cache.len(),
+        }
     }
 
-    pub(super) fn describe_vehicle(&self, key: &Key, vehicle: &Vehicle) -> Value {
-        let status = vehicle.tracker.status(self.now);
+    pub(super) fn describe_vehicle(&self, key: &Key, vehicle: &Vehicle) -> status::Vehicle {
+        let tracked = vehicle.tracker.status(self.now);
         let window: Vec<_> = vehicle
             .line
             .path
             .rlocs()
-            .filter(|rloc| status.window.contains(rloc))
+            .filter(|rloc| tracked.window.contains(rloc))
             .collect();
-        json!({
-            "eid": key.eid(),
-            "position": status.position,
-            "direction": status.direction,
-            "window": window,
-            "evidence": status.evidence,
-            "age_ms": status.evidence_age_ms,
-            "speed": status.speed,
-            "handovers": status.handovers,
-            "lost": status.lost,
-            "passengers": Some(self.cache.rider_count(key)).filter(|&count| count > 0),
-            "path": vehicle.line.id,
-        })
+        status::Vehicle {
+            eid: key.eid(),
+            position: tracked.position,
+            direction: tracked.direction,
+            window,
+            evidence: tracked.evidence,
+            age_ms: tracked.evidence_age_ms,
+            speed: tracked.speed,
+            handovers: tracked.handovers,
+            lost: tracked.lost,
+            passengers: Some(self.cache.rider_count(key)).filter(|&count| count > 0),
+            path: vehicle.line.id,
+        }
     }
 
-    pub fn show_vehicles(&self) -> Value {
+    pub fn show_vehicles(&self) -> status::Vehicles {
         let all = || {
             self.groups
                 .iter()
@@ -166,13 +183,21 @@ impl Router {
         let mut room = MAX_ROWS;
         let paths = lines.into_iter().map_while(|line| {
             room = room.checked_sub(line.path.rlocs().len())?;
-            let rsu = |rloc| json!({ "rloc": rloc, "position": line.path.position(rloc), "reachable": self.health(rloc) });
-            Some(json!({ "id": line.id, "rsus": line.path.rlocs().map(rsu).collect::<Vec<_>>() }))
+            let rsu = |rloc| status::Rsu {
+                rloc,
+                position: line.path.position(rloc),
+                reachable: self.health(rloc),
+            };
+            Some(status::Path {
+                id: line.id,
+                rsus: line.path.rlocs().map(rsu).collect(),
+            })
         });
-        let mut shown = json!({ "vehicles": vehicles, "vehicle_count": all().count(), "paths": paths.collect::<Vec<_>>() });
-        if self.rsu.is_some() {
-            [shown["stations"], shown["expected"]] = self.describe_stations().map(Value::from);
+        status::Vehicles {
+            vehicles,
+            vehicle_count: all().count(),
+            paths: paths.collect(),
+            rsu: self.rsu.is_some().then(|| self.describe_stations()),
         }
-        shown
     }
 }

@@ -15,7 +15,6 @@ use std::{
 };
 
 use anyhow::{Context as _, Result};
-use serde_json::{Value, json};
 use tokio::{
     sync::{mpsc, watch},
     time::sleep_until,
@@ -24,13 +23,14 @@ use tracing::warn;
 
 use self::{netlink::Netlink, port::Port};
 use super::{
-    role::{Handle, Positions, QUEUE, Query, Request, Topic},
-    roles::Context,
+    context::{Context, Positions},
+    role::{Handle, QUEUE, Reporter, Request},
 };
 use crate::{
     config::{Config, isis::Isis},
     geo::Fix,
     isis::{Instance, State, SystemId, Transmit},
+    status::{Counters, IsisDatabase, IsisInterface, IsisSummary, Status},
 };
 
 /// Room for a jumbo frame. A longer one is cut, and counted as malformed.
@@ -52,7 +52,7 @@ struct Role {
     learnt: watch::Sender<Positions>,
 }
 
-pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let table = config.isis.as_ref().context("there is no [isis] table")?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -88,7 +88,7 @@ impl Role {
         Ok(role)
     }
 
-    async fn serve(mut self, mut inbox: mpsc::Receiver<Request<Config>>) {
+    async fn serve(mut self, mut inbox: mpsc::Receiver<Request>) {
         let mut buffer = vec![0; LONGEST_FRAME];
         loop {
             self.advance();
@@ -114,11 +114,9 @@ impl Role {
                 () = self.netlink.changed() => self.follow_interfaces().await,
                 Ok(()) = self.own.changed() => {}
                 request = inbox.recv() => match request {
-                    Some(Request::Query(query, reply)) => {
-                        let _ = reply.send(Ok(self.answer(&query)));
-                    }
+                    Some(Request::Query(query)) => query(&mut self),
                     Some(Request::Reload(config, reply)) => {
-                        let outcome = self.reload(&config).await.map(|()| json!({}));
+                        let outcome = self.reload(&config).await;
                         let _ = reply.send(outcome.map_err(|error| format!("{error:#}")));
                     }
                     // The area keeps our LSP, and so our position, for the next process.
@@ -184,41 +182,38 @@ impl Role {
         self.follow_interfaces().await;
         Ok(())
     }
+}
 
-    fn answer(&mut self, query: &Query) -> Value {
-        let Query::Show { topic } = query else {
-            return json!({});
-        };
-        match topic {
-            Topic::Isis => json!({"isis": self.instance.report(Instant::now())}),
-            Topic::Status => json!({"isis": self.status()}),
-            Topic::Counters => {
-                let drops: u64 = self.ports.values().map(Port::take_drops).sum();
-                self.instance.counters.dropped_queue_full += drops;
-                json!({"isis": self.instance.counters})
-            }
-            _ => json!({}),
-        }
-    }
-
-    fn status(&self) -> Value {
+impl Reporter for Role {
+    fn status(&mut self, status: &mut Status) {
         let interfaces = self.ports.iter().map(|(name, port)| {
             let adjacency = self.instance.adjacency(name);
-            json!({
-                "name": name,
-                "up": port.link.is_some(),
-                "adjacency": adjacency.map_or(State::Down, |(_, state)| state),
-                "neighbour": adjacency.map(|(system, _)| system.to_string()),
-            })
+            IsisInterface {
+                name: name.clone(),
+                up: port.link.is_some(),
+                adjacency: adjacency.map_or(State::Down, |(_, state)| state),
+                neighbour: adjacency.map(|(system, _)| system.to_string()),
+            }
         });
         let settings = self.instance.settings();
-        json!({
-            "system_id": settings.system.to_string(),
-            "listen_only": settings.listen_only,
-            "interfaces": interfaces.collect::<Vec<_>>(),
-            "lsps": self.instance.lsp_count(),
-            "positions": self.learnt.borrow().len(),
-        })
+        status.isis = Some(IsisSummary {
+            system_id: settings.system.to_string(),
+            listen_only: settings.listen_only,
+            interfaces: interfaces.collect(),
+            lsps: self.instance.lsp_count(),
+            positions: self.learnt.borrow().len(),
+        });
+    }
+
+    fn counters(&mut self, counters: &mut Counters) {
+        let drops: u64 = self.ports.values().map(Port::take_drops).sum();
+        self.instance.counters.dropped_queue_full += drops;
+        counters.add_fields("isis", &self.instance.counters);
+    }
+
+    fn isis_database(&mut self) -> Option<IsisDatabase> {
+        let isis = self.instance.report(Instant::now());
+        Some(IsisDatabase { isis })
     }
 }
 

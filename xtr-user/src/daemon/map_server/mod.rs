@@ -12,7 +12,6 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::socket::{setsockopt, sockopt};
-use serde_json::json;
 use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::mpsc,
@@ -21,12 +20,16 @@ use tokio::{
 use tracing::{error, info, warn};
 
 use self::batch::{BATCH, Batch};
-use super::role::{Answer, Datagram, Handle, QUEUE, Query, Request, Surroundings, Topic};
+use super::{
+    context::{Datagram, PositionFeeds},
+    role::{Answer, Handle, QUEUE, Reporter, Request},
+};
 use crate::{
     config::Config,
     control::map_server::{Counter, MapServer},
+    status::{Counters, Explanation, Registrations, Status},
     store::{self, Store},
-    wire::CONTROL_PORT,
+    wire::{CONTROL_PORT, Eid},
 };
 
 /// Room for a burst, such as every router registering at once.
@@ -42,11 +45,11 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 ///
 /// The sockets that it returns are non-blocking clones, in the order of `listen`, for a router at
 /// the same address to send on. What arrives for that router goes to `router`.
-pub fn start(
+pub(super) fn start(
     config: &Config,
-    surroundings: Surroundings,
+    positions: PositionFeeds,
     router: Option<mpsc::Sender<Datagram>>,
-) -> Result<(Handle<Config>, Vec<UdpSocket>)> {
+) -> Result<(Handle, Vec<UdpSocket>)> {
     let settings = (config.map_server.as_ref()).context("the config has no [map-server]")?;
     let sockets: Vec<_> = (settings.listen.iter())
         .map(|&address| bind(address))
@@ -85,7 +88,7 @@ pub fn start(
                 batch: Batch::default(),
                 next_log: Instant::now(),
             };
-            runtime.block_on(daemon.run(inbox, events, surroundings))
+            runtime.block_on(daemon.run(inbox, events, positions))
         })?;
     Ok((Handle { requests, thread }, clones))
 }
@@ -130,9 +133,9 @@ struct Daemon {
 impl Daemon {
     async fn run(
         mut self,
-        mut inbox: mpsc::Receiver<Request<Config>>,
+        mut inbox: mpsc::Receiver<Request>,
         mut events: mpsc::Receiver<store::Event>,
-        Surroundings { mut learnt, .. }: Surroundings,
+        PositionFeeds { mut learnt, .. }: PositionFeeds,
     ) -> Result<()> {
         learnt.mark_changed();
         let mut timer = std::pin::pin!(sleep_until(Instant::now().into()));
@@ -163,7 +166,10 @@ impl Daemon {
                     self.server.set_learnt(learnt.borrow_and_update().clone());
                 }
                 request = inbox.recv() => match request {
-                    Some(Request::Query(query, reply)) => drop(reply.send(self.answer(query))),
+                    Some(Request::Query(query)) => {
+                        self.set_time();
+                        query(&mut self);
+                    }
                     Some(Request::Reload(config, reply)) => drop(reply.send(self.reload(&config))),
                     Some(Request::Stop { .. }) | None => break,
                 },
@@ -281,28 +287,11 @@ impl Daemon {
         }
     }
 
-    fn answer(&mut self, query: Query) -> Answer {
-        self.set_time();
-        Ok(match query {
-            Query::Show { topic } => match topic {
-                Topic::Status => self.server.show_status(),
-                Topic::Counters => self.server.show_counters(),
-                Topic::Registrations => self.server.show_registrations(),
-                _ => json!({}),
-            },
-            Query::Explain { eid } => match eid.parse() {
-                Ok(eid) => self.server.explain(&eid),
-                Err(error) => return Err(error.to_string()),
-            },
-            _ => json!({}),
-        })
-    }
-
     fn reload(&mut self, config: &Config) -> Answer {
         let settings = config.map_server.as_ref();
         self.server
             .reload(settings.ok_or("the table is missing")?)?;
-        Ok(json!({}))
+        Ok(())
     }
 
     /// Stores what nobody was waiting for, such as the last nonces.
@@ -323,6 +312,25 @@ impl Daemon {
         if let Some(store) = self.store {
             store.close();
         }
+    }
+}
+
+impl Reporter for Daemon {
+    fn status(&mut self, status: &mut Status) {
+        status.map_server = Some(self.server.show_status());
+    }
+
+    fn counters(&mut self, counters: &mut Counters) {
+        self.server.show_counters(counters);
+    }
+
+    fn registrations(&mut self, all: &mut Registrations) {
+        all.map_server = Some(self.server.show_registrations());
+    }
+
+    fn explain(&mut self, eid: &Eid, all: &mut Explanation) -> Answer {
+        all.map_server = Some(self.server.explain(eid));
+        Ok(())
     }
 }
 

@@ -6,33 +6,32 @@ mod source;
 mod uplink;
 
 use std::{
-    future::pending,
     thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context as _, Result};
 use serde::Serialize;
-use serde_json::{Value, json};
 use tokio::{
     runtime,
     sync::{mpsc, watch},
-    time::{sleep_until, timeout},
+    time::timeout,
 };
 use tracing::{info, warn};
 
 use self::{
     source::{Event, Source},
-    uplink::Uplink,
+    uplink::{Uplink, until},
 };
 use super::{
-    role::{Handle, QUEUE, Query, Request, Topic},
-    roles::Context,
+    context::Context,
+    role::{Handle, QUEUE, Reporter, Request},
 };
 use crate::{
     config::{Config, position::Position},
     control::position::Beacon,
     geo::Fix,
+    status::{self, Registrations, Status},
 };
 
 /// How long a node that stops waits for its withdrawal to be confirmed.
@@ -58,7 +57,7 @@ struct Role {
     counters: Counters,
 }
 
-pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let settings = config.position.clone().context("there is no [position]")?;
     let runtime = runtime::Builder::new_current_thread()
         .enable_all()
@@ -88,15 +87,8 @@ pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
     Ok(Handle { requests, thread })
 }
 
-async fn until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => sleep_until(deadline.into()).await,
-        None => pending().await,
-    }
-}
-
 impl Role {
-    async fn run(mut self, mut inbox: mpsc::Receiver<Request<Config>>) {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Request>) {
         loop {
             let now = Instant::now();
             self.publish(now);
@@ -105,14 +97,12 @@ impl Role {
             }
             tokio::select! {
                 request = inbox.recv() => match request {
-                    Some(Request::Query(query, reply)) => {
-                        let _ = reply.send(Ok(self.answer(&query)));
-                    }
+                    Some(Request::Query(query)) => query(&mut self),
                     Some(Request::Reload(config, reply)) => {
                         if let Some(settings) = config.position {
                             self.reload(settings).await;
                         }
-                        let _ = reply.send(Ok(json!({})));
+                        let _ = reply.send(Ok(()));
                     }
                     // The next process takes the registration over.
                     Some(Request::Stop { keep_forwarding: true }) => return,
@@ -199,34 +189,30 @@ impl Role {
         gpsd.or(nmea.as_ref().map(|path| format!("nmea {path}")))
             .unwrap_or("fixed".into())
     }
+}
 
-    fn answer(&self, query: &Query) -> Value {
-        let now = Instant::now();
-        let Query::Show { topic } = query else {
-            return json!({});
-        };
-        match topic {
-            Topic::Status => {
-                // The status page shows this too, so it is no sharper than what is registered.
-                let fix = self.beacon.public(now);
-                json!({"position": {
-                    "source": self.source_name(),
-                    "connected": self.source.as_ref().map(|_| self.connected),
-                    "last_error": self.last_error,
-                    "location": fix.map(|fix| fix.location),
-                    "speed_m_s": fix.and_then(|fix| fix.speed).map(|s| (s * 100.0).round() / 100.0),
-                    "course_deg": fix.and_then(|fix| fix.course).map(|c| (c * 10.0).round() / 10.0),
-                }})
-            }
-            Topic::Registrations => {
-                json!({"position_map_servers": self.uplink.registrar.status(now)})
-            }
-            Topic::Counters => {
-                let mut registrar = json!(self.uplink.registrar.counters());
-                registrar["dropped_unexpected"] = self.uplink.dropped_unexpected.into();
-                json!({"position": self.counters, "position_registrar": registrar})
-            }
-            _ => json!({}),
-        }
+impl Reporter for Role {
+    fn status(&mut self, status: &mut Status) {
+        // The status is no sharper than the position that is registered.
+        let fix = self.beacon.public(Instant::now());
+        status.position = Some(status::Position {
+            source: self.source_name(),
+            connected: self.source.as_ref().map(|_| self.connected),
+            last_error: self.last_error.clone(),
+            location: fix.map(|fix| fix.location),
+            speed_m_s: (fix.and_then(|fix| fix.speed)).map(|s| (s * 100.0).round() / 100.0),
+            course_deg: (fix.and_then(|fix| fix.course)).map(|c| (c * 10.0).round() / 10.0),
+        });
+    }
+
+    fn counters(&mut self, counters: &mut status::Counters) {
+        counters.add_fields("position", &self.counters);
+        counters.add_fields("position_registrar", self.uplink.registrar.counters());
+        let unexpected = self.uplink.dropped_unexpected;
+        counters.add("position_registrar", "dropped_unexpected", unexpected);
+    }
+
+    fn registrations(&mut self, all: &mut Registrations) {
+        all.position_map_servers = Some(self.uplink.registrar.status(Instant::now()));
     }
 }

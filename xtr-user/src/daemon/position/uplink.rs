@@ -1,14 +1,14 @@
 //! The registrar and its sockets. None is opened until there is something to send.
 
 use std::{
-    future::poll_fn,
+    future::{pending, poll_fn},
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     task::Poll,
     time::{Duration, Instant, SystemTime},
 };
 
-use tokio::{io::ReadBuf, net::UdpSocket};
+use tokio::{io::ReadBuf, net::UdpSocket, time::sleep_until};
 use tracing::debug;
 
 use crate::{
@@ -24,6 +24,14 @@ pub struct Uplink {
     /// IPv4 and IPv6.
     sockets: [Option<UdpSocket>; 2],
     buffer: Vec<u8>,
+}
+
+/// Waits until `deadline`, or for ever if there is none.
+pub async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => sleep_until(deadline.into()).await,
+        None => pending().await,
+    }
 }
 
 fn settings(position: &Position, ids: Ids) -> Settings {
@@ -92,7 +100,7 @@ impl Uplink {
         });
         tokio::select! {
             received = receive => received,
-            () = super::until(self.registrar.next_deadline()) => None,
+            () = until(self.registrar.next_deadline()) => None,
         }
     }
 

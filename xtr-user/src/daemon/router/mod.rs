@@ -1,7 +1,6 @@
 //! The tunnel router's thread: it carries events from the kernel and the network to the router's
 //! logic, and that logic's actions back.
 
-mod answers;
 mod sockets;
 
 use std::{
@@ -13,7 +12,6 @@ use std::{
 
 use anyhow::{Context as _, Result, anyhow};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
-use serde_json::json;
 use tokio::{
     io::{Interest, unix::AsyncFd},
     sync::mpsc,
@@ -22,14 +20,21 @@ use tokio::{
 
 use self::sockets::Sockets;
 use super::{
-    role::{Answer, Datagram, Handle, QUEUE, Request, Surroundings},
-    roles::{Context, Shared},
+    context::{Context, Datagram, PositionFeeds, SharedSockets},
+    role::{Answer, Handle, QUEUE, Reporter, Request},
 };
 use crate::{
     config::Config,
-    control::router::{Router, Start, plane::Action},
+    control::router::{
+        Radio, Router, Start,
+        plane::{Action, Host},
+    },
     datapath::{self, Datapath},
-    wire::MAX_MESSAGE,
+    status::{
+        Counters, Explanation, Registrations, StationOutcome, Status,
+        router::{MapCache, Vehicles},
+    },
+    wire::{Eid, IpEid, MAX_MESSAGE},
 };
 
 /// Events, and then messages, that are taken before the other inputs get a turn.
@@ -39,14 +44,14 @@ const CATCH_UP: Duration = Duration::from_millis(50);
 /// Changes of links, addresses and routes come in bursts, and are read once for each.
 const SETTLE: Duration = Duration::from_millis(20);
 
-pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let (requests, inbox) = mpsc::channel(QUEUE);
     let (report, started) = std::sync::mpsc::channel();
-    let (config, xtr_id, surroundings, shared) = (
+    let (config, xtr_id, feeds, shared) = (
         config.clone(),
         context.xtr_id,
-        context.surroundings(),
-        context.shared.take(),
+        context.position_feeds(),
+        context.shared_sockets.take(),
     );
     let thread = std::thread::Builder::new()
         .name("xtr-router".into())
@@ -55,17 +60,17 @@ pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
                 .enable_all()
                 .build()?;
             let (sockets, forwarded) = shared
-                .map(|Shared { sockets, datagrams }| (sockets, datagrams))
+                .map(|SharedSockets { sockets, datagrams }| (sockets, datagrams))
                 .unzip();
             let daemon = Daemon::open(
                 config,
                 xtr_id,
-                &surroundings,
+                &feeds,
                 Sockets::beside(sockets.unwrap_or_default()),
             )?;
             return_freed_memory();
             report.send(()).ok();
-            runtime.block_on(daemon.run(inbox, forwarded, surroundings))
+            runtime.block_on(daemon.run(inbox, forwarded, feeds))
         })?;
     match started.recv() {
         Ok(()) => Ok(Handle { requests, thread }),
@@ -94,7 +99,7 @@ impl Daemon {
     fn open(
         config: Config,
         xtr_id: u128,
-        surroundings: &Surroundings,
+        feeds: &PositionFeeds,
         mut sockets: Sockets,
     ) -> Result<Self> {
         let Config { node, xtr, rsu, .. } = config;
@@ -102,7 +107,7 @@ impl Daemon {
         let (datapath, inheritance) = Datapath::open(&node, &xtr, rsu.as_ref())?;
         let links = datapath.links().clone();
         sockets.bind(&links.rlocs)?;
-        let here = surroundings.own.borrow().map(|fix| fix.location);
+        let here = feeds.own.borrow().map(|fix| fix.location);
         let start = Start {
             xtr,
             rsu,
@@ -130,14 +135,14 @@ impl Daemon {
 
     async fn run(
         mut self,
-        mut inbox: mpsc::Receiver<Request<Config>>,
+        mut inbox: mpsc::Receiver<Request>,
         mut forwarded: Option<mpsc::Receiver<Datagram>>,
-        surroundings: Surroundings,
+        feeds: PositionFeeds,
     ) -> Result<()> {
-        let Surroundings {
+        let PositionFeeds {
             mut own,
             mut learnt,
-        } = surroundings;
+        } = feeds;
         learnt.mark_changed();
         let epoll = readiness(self.epoll.0.as_fd())?;
         let mut timer = std::pin::pin!(sleep_until(Instant::now().into()));
@@ -168,7 +173,10 @@ impl Daemon {
                     self.with_router(|router| router.set_positions(positions));
                 }
                 request = inbox.recv() => match request {
-                    Some(Request::Query(query, reply)) => drop(reply.send(self.answer(query))),
+                    Some(Request::Query(query)) => {
+                        self.router.advance(Instant::now());
+                        query(&mut self);
+                    }
                     Some(Request::Reload(config, reply)) => drop(reply.send(self.reload(*config))),
                     Some(Request::Stop { keep_forwarding }) => return self.stop(keep_forwarding),
                     None => return self.stop(true),
@@ -320,7 +328,7 @@ impl Daemon {
             .map_err(|error| format!("{error:#}"))?;
         self.follow_links();
         self.with_router(|router| router.reconfigure(xtr, rsu));
-        Ok(json!({}))
+        Ok(())
     }
 
     fn stop(mut self, keep_forwarding: bool) -> Result<()> {
@@ -329,6 +337,61 @@ impl Daemon {
         }
         self.datapath.close(keep_forwarding)
     }
+}
+
+impl Reporter for Daemon {
+    fn status(&mut self, status: &mut Status) {
+        status.datapath = Some(self.datapath.status());
+        status.router = Some(self.router.show_status());
+    }
+
+    fn counters(&mut self, counters: &mut Counters) {
+        self.router.show_counters(counters);
+        self.datapath.show_counters(counters);
+    }
+
+    fn registrations(&mut self, all: &mut Registrations) {
+        all.router = Some(self.router.show_registrations());
+    }
+
+    fn explain(&mut self, eid: &Eid, all: &mut Explanation) -> Answer {
+        let (mut explanation, rlocs) = self.router.explain(eid)?;
+        let next_hop = |rloc| self.datapath.describe_way(rloc);
+        explanation.next_hops = rlocs.into_iter().map(next_hop).collect();
+        all.router = Some(explanation);
+        Ok(())
+    }
+
+    fn map_cache(&mut self) -> Option<MapCache> {
+        Some(self.router.show_map_cache())
+    }
+
+    fn vehicles(&mut self) -> Option<Vehicles> {
+        Some(self.router.show_vehicles())
+    }
+
+    fn station(&mut self, attach: bool, station: &str) -> Answer<Option<StationOutcome>> {
+        let station = parse_station(station)?;
+        let hosts = self.with_router(|router| router.on_radio(attach, station))?;
+        let eids = hosts.iter().map(Host::to_string).collect();
+        Ok(Some(match attach {
+            true => StationOutcome::Soliciting(eids),
+            false => StationOutcome::Detached(eids),
+        }))
+    }
+}
+
+fn parse_station(text: &str) -> Answer<Radio> {
+    if let Ok(mac) = text.trim().parse() {
+        return Ok(Radio::Mac(mac));
+    }
+    let eid = text
+        .parse::<IpEid>()
+        .map_err(|error| format!("{error}; name the station by its EID or its MAC address"))?;
+    Ok(Radio::Eid(Host {
+        instance: eid.instance,
+        address: eid.prefix.addr(),
+    }))
 }
 
 /// Loading the programs parses all of the kernel's BTF, and glibc would keep those megabytes.

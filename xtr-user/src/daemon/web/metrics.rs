@@ -1,126 +1,126 @@
-//! Counters in Prometheus's text format. The roles' sections become metrics and their names
-//! become labels, so a new counter needs no change here.
+//! The node's status and counters in Prometheus's text format. Each section of the counters
+//! becomes a metric and each name a label, so a new counter needs no change here.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
-use serde_json::Value;
+use crate::status::{
+    Counters, Status,
+    datapath::{self, Interface, LinkState, XdpMode},
+    router,
+};
 
-/// By section and name in `xtr show status`.
-const GAUGES: [(&str, &str, &str); 8] = [
-    ("router", "map_cache_entries", "Mappings in the map-cache."),
-    (
-        "router",
-        "pending_lookups",
-        "Map-Requests that await a reply.",
-    ),
-    (
-        "router",
-        "subscriptions",
-        "Mappings whose changes are published to this router.",
-    ),
-    ("router", "queued_bytes", "Packets that wait for a mapping."),
-    (
-        "router",
-        "held_bytes",
-        "Packets that wait for a vehicle to arrive.",
-    ),
-    (
-        "datapath",
-        "groups",
-        "Vehicles, channels and distinct locator sets.",
-    ),
-    (
-        "datapath",
-        "neighbours",
-        "Hosts of the site that XDP delivers to.",
-    ),
-    (
-        "datapath",
-        "stations",
-        "Roaming EIDs that are here or expected, and joined groups.",
-    ),
-];
-
-type Condition = fn(&Value) -> bool;
-
-const INTERFACE_GAUGES: [(&str, &str, Condition); 2] = [
-    (
-        "interface_up",
-        "Whether it exists and has a carrier.",
-        |it| it["state"] == "up",
-    ),
-    (
-        "interface_native",
-        "Whether native XDP receives and sends on it.",
-        |it| it["xdp_mode"] == "native" && it["redirects"] == true,
-    ),
-];
-
-pub fn render(status: &Value, counters: &Value) -> String {
-    let mut text = String::new();
-    let mut family = |name: &str, kind, help: &str, samples: Vec<(String, &Value)>| {
-        let samples: Vec<_> = samples.iter().filter(|(_, v)| v.is_number()).collect();
-        if !samples.is_empty() {
-            let _ = writeln!(text, "# HELP xtr_{name} {help}\n# TYPE xtr_{name} {kind}");
-        }
-        for (labels, value) in samples {
-            let _ = writeln!(text, "xtr_{name}{labels} {value}");
-        }
-    };
-    let node = &status["node"];
-    let version = label("version", node["version"].as_str().unwrap_or_default());
-    let one = Value::from(1);
-    family(
-        "build_info",
-        "gauge",
-        "The running version.",
-        vec![(version, &one)],
-    );
-    let uptime = vec![(String::new(), &node["uptime_s"])];
-    family(
+pub fn render(status: &Status, counters: &Counters) -> String {
+    let mut page = Exposition::default();
+    let version = [(label("version", status.node.version), 1)];
+    page.family("build_info", "gauge", "The running version.", version);
+    page.gauge(
         "uptime_seconds",
-        "gauge",
         "Since this process started.",
-        uptime,
+        status.node.uptime_s,
     );
-    for (section, name, help) in GAUGES {
-        family(
-            name,
-            "gauge",
-            help,
-            vec![(String::new(), &status[section][name])],
-        );
+    if let Some(router) = &status.router {
+        page.router(router);
     }
-    let interfaces = status["datapath"]["interfaces"].as_array();
-    let zero = Value::from(0);
-    for (name, help, holds) in INTERFACE_GAUGES {
-        let sample = |interface: &Value| {
-            let labels = label("interface", interface["name"].as_str().unwrap_or_default());
-            (labels, if holds(interface) { &one } else { &zero })
-        };
-        family(
-            name,
-            "gauge",
-            help,
-            interfaces.into_iter().flatten().map(sample).collect(),
-        );
+    if let Some(datapath) = &status.datapath {
+        page.datapath(datapath);
     }
-    for (section, values) in entries(counters) {
+    for (section, counts) in counters.sections() {
         let section = section.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
         let help = format!("The {section} section of xtr show counters.");
-        let samples = entries(values).map(|(name, value)| (label("reason", name), value));
-        family(
-            &format!("{section}_total"),
-            "counter",
-            &help,
-            samples.collect(),
-        );
+        let samples = (counts.iter()).map(|(name, count)| (label("reason", name), count));
+        page.family(&format!("{section}_total"), "counter", &help, samples);
     }
-    text
+    page.0
 }
 
-fn entries(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
-    object.as_object().into_iter().flatten()
+/// The text of the metrics so far.
+#[derive(Default)]
+struct Exposition(String);
+
+impl Exposition {
+    fn router(&mut self, router: &router::Summary) {
+        self.gauge(
+            "map_cache_entries",
+            "Mappings in the map-cache.",
+            router.map_cache_entries,
+        );
+        self.gauge(
+            "pending_lookups",
+            "Map-Requests that await a reply.",
+            router.pending_lookups,
+        );
+        self.gauge(
+            "subscriptions",
+            "Mappings whose changes are published to this router.",
+            router.subscriptions,
+        );
+        self.gauge(
+            "queued_bytes",
+            "Packets that wait for a mapping.",
+            router.queued_bytes,
+        );
+        self.gauge(
+            "held_bytes",
+            "Packets that wait for a vehicle to arrive.",
+            router.held_bytes,
+        );
+    }
+
+    fn datapath(&mut self, datapath: &datapath::Summary) {
+        self.gauge(
+            "groups",
+            "Vehicles, channels and distinct locator sets.",
+            datapath.cohorts,
+        );
+        self.gauge(
+            "neighbours",
+            "Hosts of the site that XDP delivers to.",
+            datapath.neighbours,
+        );
+        self.gauge(
+            "stations",
+            "Roaming EIDs that are here or expected, and joined groups.",
+            datapath.stations,
+        );
+        let each_interface = |holds: fn(&Interface) -> bool| {
+            let interfaces = datapath.interfaces.iter();
+            interfaces.map(move |it| (label("interface", &it.name), u8::from(holds(it))))
+        };
+        self.family(
+            "interface_up",
+            "gauge",
+            "Whether it exists and has a carrier.",
+            each_interface(|it| it.state == LinkState::Up),
+        );
+        self.family(
+            "interface_native",
+            "gauge",
+            "Whether native XDP receives and sends on it.",
+            each_interface(|it| it.xdp_mode == Some(XdpMode::Native) && it.redirects == Some(true)),
+        );
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
+        self.family(name, "gauge", help, [(String::new(), value)]);
+    }
+
+    /// Writes a metric with its samples, each given as labels and a value. A metric that has no
+    /// samples is left out.
+    fn family(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, impl Display)>,
+    ) {
+        // Writing to a string cannot fail.
+        for (n, (labels, value)) in samples.into_iter().enumerate() {
+            if n == 0 {
+                let _ = writeln!(self.0, "# HELP xtr_{name} {help}\n# TYPE xtr_{name} {kind}");
+            }
+            let _ = writeln!(self.0, "xtr_{name}{labels} {value}");
+        }
+    }
 }
 
 fn label(name: &str, value: &str) -> String {
@@ -131,11 +131,13 @@ fn label(name: &str, value: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use super::*;
 
     #[test]
     fn a_name_cannot_leave_its_label() {
-        let text = super::render(&json!({}), &json!({"a-b": {"x\"} 1\ny": 2, "word": "no"}}));
+        let mut counters = Counters::default();
+        counters.add("a-b", "x\"} 1\ny", 2);
+        let text = render(&Status::default(), &counters);
         let last = text.lines().next_back().unwrap();
         assert_eq!(last, r#"xtr_a_b_total{reason="x\"} 1\\ny"} 2"#);
     }

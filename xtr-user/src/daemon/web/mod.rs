@@ -7,34 +7,37 @@ mod state;
 use std::{net::SocketAddr, sync::Arc, thread, time::Duration};
 
 use anyhow::{Context as _, Result};
-use serde_json::{Value, json};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{Mutex, Semaphore, mpsc},
     time::{Instant, sleep, timeout},
 };
 
-use self::http::Response;
+use self::{http::Response, state::PageState};
 use super::{
-    role::{self, Answer, Handle, Query, Request, Topic},
-    roles::Context,
-    switchboard::Switchboard,
+    context::Context,
+    registry::RoleRegistry,
+    role::{self, Answer, Handle, Reporter, Request},
 };
-use crate::config::{Config, web::Web};
+use crate::{
+    config::{Config, web::Web},
+    status::{self, Counters, Status},
+};
 
+/// How many connections are served at once. Others are closed.
 const CONNECTIONS: usize = 32;
 const CONNECTION_TIME: Duration = Duration::from_secs(10);
-/// However many browsers look, the roles are asked for the page's state this seldom at most.
-const FRESH: Duration = Duration::from_millis(200);
+/// The page's state is reused for at least this long, so more browsers cost the roles no more work.
+const STATE_LIFETIME: Duration = Duration::from_millis(200);
 
-pub fn start(config: &Config, context: &mut Context) -> Result<Handle<Config>> {
+pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let settings = config.web.clone().unwrap_or_default();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
     let server = Server {
         listener: runtime.block_on(bind(settings.listen))?,
-        site: Site::new(settings, context.switchboard.clone()),
+        pages: Pages::new(settings, context.registry.clone()),
         served: 0,
         refused: 0,
     };
@@ -56,20 +59,21 @@ fn url(listener: &TcpListener) -> Option<String> {
     Some(format!("http://{}/", listener.local_addr().ok()?))
 }
 
+/// The role's thread: it accepts connections, and takes the supervisor's requests.
 struct Server {
     listener: TcpListener,
-    site: Arc<Site>,
+    pages: Arc<Pages>,
     served: u64,
     refused: u64,
 }
 
 impl Server {
-    async fn run(mut self, mut inbox: mpsc::Receiver<Request<Config>>) -> Result<()> {
+    async fn run(mut self, mut inbox: mpsc::Receiver<Request>) -> Result<()> {
         let slots = Arc::new(Semaphore::new(CONNECTIONS));
         loop {
             tokio::select! {
                 request = inbox.recv() => match request {
-                    Some(Request::Query(query, reply)) => drop(reply.send(Ok(self.answer(&query)))),
+                    Some(Request::Query(query)) => query(&mut self),
                     Some(Request::Reload(config, reply)) => {
                         let answer;
                         (self, answer) = self.reload(config.web.unwrap_or_default()).await?;
@@ -79,7 +83,7 @@ impl Server {
                 },
                 accepted = self.listener.accept() => match accepted {
                     Ok((stream, _)) => self.admit(stream, &slots),
-                    // Out of descriptors, most likely: do not spin.
+                    // The likely cause is a lack of descriptors, so trying again at once would spin.
                     Err(_) => sleep(Duration::from_millis(100)).await,
                 },
             }
@@ -92,30 +96,16 @@ impl Server {
             return;
         };
         self.served += 1;
-        let site = self.site.clone();
+        let pages = self.pages.clone();
         tokio::spawn(async move {
             // A client that is slow or gone harms only itself.
-            let _ = timeout(CONNECTION_TIME, site.serve(stream)).await;
+            let _ = timeout(CONNECTION_TIME, pages.serve(stream)).await;
             drop(slot);
         });
     }
 
-    fn answer(&self, query: &Query) -> Value {
-        match query {
-            Query::Show {
-                topic: Topic::Status,
-            } => json!({"web": {"url": url(&self.listener)}}),
-            Query::Show {
-                topic: Topic::Counters,
-            } => {
-                json!({"web": {"accepted": self.served, "too_many_connections": self.refused}})
-            }
-            _ => json!({}),
-        }
-    }
-
     async fn reload(mut self, settings: Web) -> Result<(Self, Answer)> {
-        if settings.listen != self.site.settings.listen {
+        if settings.listen != self.pages.settings.listen {
             // The new address may overlap the old one, which must therefore be closed first.
             let old = self.listener.local_addr()?;
             drop(self.listener);
@@ -127,20 +117,33 @@ impl Server {
                 }
             }
         }
-        self.site = Site::new(settings, self.site.roles.clone());
-        Ok((self, Ok(json!({}))))
+        self.pages = Pages::new(settings, self.pages.roles.clone());
+        Ok((self, Ok(())))
     }
 }
 
-struct Site {
+impl Reporter for Server {
+    fn status(&mut self, status: &mut Status) {
+        let url = url(&self.listener);
+        status.web = Some(status::Web { url });
+    }
+
+    fn counters(&mut self, counters: &mut Counters) {
+        counters.add("web", "accepted", self.served);
+        counters.add("web", "too_many_connections", self.refused);
+    }
+}
+
+/// The pages that are served, which all connections share.
+struct Pages {
     settings: Web,
-    roles: Switchboard,
-    /// The page's state, and until when it serves.
+    roles: RoleRegistry,
+    /// The last `/state.json`, and the time until which it may be served again.
     latest: Mutex<Option<(Instant, Arc<str>)>>,
 }
 
-impl Site {
-    fn new(settings: Web, roles: Switchboard) -> Arc<Self> {
+impl Pages {
+    fn new(settings: Web, roles: RoleRegistry) -> Arc<Self> {
         let latest = Mutex::default();
         Arc::new(Self {
             settings,
@@ -173,13 +176,12 @@ impl Site {
         }
     }
 
-    async fn metrics(&self) -> Result<Arc<str>, String> {
-        let show = |topic| self.roles.collect(Query::Show { topic });
-        let (status, counters) = (show(Topic::Status).await?, show(Topic::Counters).await?);
+    async fn metrics(&self) -> Answer<Arc<str>> {
+        let (status, counters) = (self.roles.status().await?, self.roles.counters().await?);
         Ok(metrics::render(&status, &counters).into())
     }
 
-    async fn state(&self) -> Result<Arc<str>, String> {
+    async fn state(&self) -> Answer<Arc<str>> {
         let mut latest = self.latest.lock().await;
         if let Some((until, state)) = &*latest
             && Instant::now() < *until
@@ -187,16 +189,19 @@ impl Site {
             return Ok(state.clone());
         }
         let asked = Instant::now();
-        let show = |topic| self.roles.collect(Query::Show { topic });
-        let state = state::for_page(
-            &show(Topic::Status).await?,
-            &show(Topic::Vehicles).await?,
-            &show(Topic::Counters).await?,
+        let state = PageState::new(
+            self.roles.status().await?.node,
+            self.roles.vehicles().await?.unwrap_or_default(),
+            self.roles.counters().await?,
             self.settings.show_positions,
         );
-        let state: Arc<str> = state.to_string().into();
+        let state = serde_json::to_string(&state).map_err(|error| error.to_string())?;
+        let state: Arc<str> = state.into();
         // A large node spends no more than a tenth of its time on the page.
-        *latest = Some((asked + FRESH.max(asked.elapsed() * 10), state.clone()));
+        *latest = Some((
+            asked + STATE_LIFETIME.max(asked.elapsed() * 10),
+            state.clone(),
+        ));
         Ok(state)
     }
 }

@@ -1,68 +1,139 @@
-//! What the page may know. Fields are let through by name, so one that a role adds later stays
-//! private until it is listed here.
+//! The contents of `/state.json`, which the status page draws. The page has no password, so it has
+//! types of its own: a field that a role adds later stays private until it is copied here.
 
 use std::net::IpAddr;
 
-use serde_json::{Map, Value, json};
+use serde::Serialize;
 
-/// The most vehicles, stations and paths that the page lists; it counts them all.
+use crate::{
+    geo::Location,
+    predict::{Direction, EvidenceKind},
+    status::{self, Counters, router},
+    wire::{Eid, Mac},
+};
+
+/// The page lists this many vehicles, stations and paths at most, and counts them all.
 const MOST_ROWS: usize = 200;
 
-pub fn for_page(status: &Value, mobility: &Value, counters: &Value, positions: bool) -> Value {
-    let place = |from: &Value, mut shown: Map<String, Value>| {
-        // An RLOC says where on the line something is, not where on Earth.
-        let position = &from["position"];
-        if positions
-            || position
-                .as_str()
-                .is_some_and(|p| p.parse::<IpAddr>().is_ok())
-        {
-            shown.insert("position".into(), position.clone());
+#[derive(Serialize)]
+pub struct PageState {
+    node: Node,
+    /// Whether the RSUs' coordinates are shown.
+    positions: bool,
+    vehicles: Vec<Vehicle>,
+    paths: Vec<Path>,
+    stations: Vec<Station>,
+    totals: Totals,
+    counters: Counters,
+}
+
+#[derive(Serialize)]
+struct Node {
+    version: &'static str,
+    xtr_id: String,
+    uptime_s: u64,
+    roles: Vec<&'static str>,
+}
+
+#[derive(Serialize)]
+struct Vehicle {
+    eid: Eid,
+    /// The serving RSU's RLOC says where on the line the vehicle is, but not where on Earth.
+    position: Option<IpAddr>,
+    direction: Option<Direction>,
+    window: Vec<IpAddr>,
+    evidence: Option<EvidenceKind>,
+    age_ms: Option<u64>,
+    path: u64,
+    handovers: u64,
+    lost: bool,
+}
+
+#[derive(Serialize)]
+struct Path {
+    id: u64,
+    rsus: Vec<Rsu>,
+}
+
+#[derive(Serialize)]
+struct Rsu {
+    rloc: IpAddr,
+    reachable: Option<bool>,
+    /// The key is left out if positions are hidden, and is null if this one is unknown.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    position: Option<Option<Location>>,
+}
+
+#[derive(Serialize)]
+struct Station {
+    eid: String,
+    mac: Option<Mac>,
+    interface: Option<String>,
+    age_ms: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Totals {
+    vehicles: usize,
+    paths: usize,
+    stations: usize,
+}
+
+impl PageState {
+    pub fn new(
+        node: status::Node,
+        mobility: router::Vehicles,
+        counters: Counters,
+        show_positions: bool,
+    ) -> Self {
+        let stations = mobility.rsu.unwrap_or_default().stations;
+        let totals = Totals {
+            vehicles: mobility.vehicle_count,
+            paths: mobility.paths.len(),
+            stations: stations.len(),
+        };
+        let rsu = |rsu: router::Rsu| Rsu {
+            rloc: rsu.rloc,
+            reachable: rsu.reachable,
+            position: show_positions.then_some(rsu.position),
+        };
+        Self {
+            node: Node {
+                version: node.version,
+                xtr_id: node.xtr_id,
+                uptime_s: node.uptime_s,
+                roles: node.roles,
+            },
+            positions: show_positions,
+            vehicles: first_rows(mobility.vehicles, |vehicle| Vehicle {
+                eid: vehicle.eid,
+                position: vehicle.position,
+                direction: vehicle.direction,
+                window: vehicle.window,
+                evidence: vehicle.evidence,
+                age_ms: vehicle.age_ms,
+                path: vehicle.path,
+                handovers: vehicle.handovers,
+                lost: vehicle.lost,
+            }),
+            paths: first_rows(mobility.paths, |path| Path {
+                id: path.id,
+                rsus: path.rsus.into_iter().map(rsu).collect(),
+            }),
+            stations: first_rows(stations, |station| Station {
+                eid: station.eid,
+                mac: station.mac,
+                interface: station.interface,
+                age_ms: station.age_ms,
+            }),
+            totals,
+            counters,
         }
-        shown
-    };
-    let vehicle = |v: &Value| {
-        let fields = [
-            "eid",
-            "direction",
-            "window",
-            "evidence",
-            "age_ms",
-            "path",
-            "handovers",
-            "lost",
-        ];
-        place(v, pick(v, &fields))
-    };
-    let path = |path: &Value| {
-        let rsus = list(&path["rsus"]).iter();
-        let rsus = rsus.map(|rsu| place(rsu, pick(rsu, &["rloc", "name", "reachable"])));
-        json!({"id": path["id"], "rsus": rsus.collect::<Vec<_>>()})
-    };
-    let station = |s: &Value| pick(s, &["eid", "mac", "interface", "age_ms"]);
-    let rows = |key: &str| list(&mobility[key]).iter().take(MOST_ROWS);
-    json!({
-        "node": pick(&status["node"], &["version", "xtr_id", "uptime_s", "roles"]),
-        "positions": positions,
-        "vehicles": rows("vehicles").map(vehicle).collect::<Vec<_>>(),
-        "paths": rows("paths").map(path).collect::<Vec<_>>(),
-        "stations": rows("stations").map(station).collect::<Vec<_>>(),
-        "totals": {
-            "vehicles": mobility["vehicle_count"].as_u64().unwrap_or(0),
-            "paths": list(&mobility["paths"]).len(),
-            "stations": list(&mobility["stations"]).len(),
-        },
-        "counters": counters,
-    })
+    }
 }
 
-fn list(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
-fn pick(from: &Value, keys: &[&str]) -> Map<String, Value> {
-    let field = |&key: &&str| Some((key.to_owned(), from.get(key)?.clone()));
-    keys.iter().filter_map(field).collect()
+fn first_rows<T, U>(all: Vec<T>, convert: impl Fn(T) -> U) -> Vec<U> {
+    all.into_iter().take(MOST_ROWS).map(convert).collect()
 }
 
 #[cfg(test)]
@@ -71,14 +142,40 @@ mod tests {
 
     #[test]
     fn coordinates_are_withheld_unless_allowed() {
-        let status = json!({"node": {"position": "50.1, 4.1"}, "position": "50.1, 4.1"});
-        let mobility = json!({
-            "vehicles": [{"eid": "10.0.0.1/32", "position": "192.0.2.1", "fix": "50.2, 4.2"}],
-            "paths": [{"id": 1, "rsus": [{"rloc": "192.0.2.1", "position": "50.3, 4.3"}]}],
-        });
-        let page = |positions| for_page(&status, &mobility, &json!({}), positions);
+        let rloc = "192.0.2.1".parse().unwrap();
+        let location: Location = "50.3, 4.3".parse().unwrap();
+        let page = |positions| {
+            let vehicle = router::Vehicle {
+                eid: "10.0.0.1/32".parse().unwrap(),
+                position: Some(rloc),
+                direction: None,
+                window: vec![rloc],
+                evidence: Some(EvidenceKind::Fix),
+                age_ms: Some(1),
+                speed: Some(50.2),
+                handovers: 0,
+                lost: false,
+                passengers: None,
+                path: 1,
+            };
+            let rsus = vec![router::Rsu {
+                rloc,
+                position: Some(location),
+                reachable: None,
+            }];
+            let mobility = router::Vehicles {
+                vehicles: vec![vehicle],
+                paths: vec![router::Path { id: 1, rsus }],
+                ..Default::default()
+            };
+            let state = PageState::new(Default::default(), mobility, Default::default(), positions);
+            serde_json::to_value(state).unwrap()
+        };
         assert!(!page(false).to_string().contains("50."));
         assert_eq!(page(false)["vehicles"][0]["position"], "192.0.2.1");
-        assert_eq!(page(true)["paths"][0]["rsus"][0]["position"], "50.3, 4.3");
+        assert_eq!(
+            page(true)["paths"][0]["rsus"][0]["position"],
+            location.to_string()
+        );
     }
 }

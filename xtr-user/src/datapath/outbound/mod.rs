@@ -294,7 +294,7 @@ impl Outbound {
             .map(|way| self.ways.inner_mtu(rloc, &way).into())
     }
 
-    pub fn describe_way(&self, cx: &Context, rloc: IpAddr) -> serde_json::Value {
+    pub fn describe_way(&self, cx: &Context, rloc: IpAddr) -> crate::status::datapath::NextHop {
         self.ways.describe(cx, rloc)
     }
 }

@@ -8,7 +8,6 @@ use std::{
 
 use anyhow::Result;
 use aya::maps::{self, MapData};
-use serde_json::json;
 use xtr_common::{DATA_PORT, Hop, Ipv6};
 
 use crate::{
@@ -19,6 +18,7 @@ use crate::{
         programs::Programs,
         shared::Plain,
     },
+    status::datapath as status,
     wire::packet::{self, Packet, link},
 };
 
@@ -265,14 +265,18 @@ impl Ways {
         self.rewrite(cx, |state| state.slot == 0)
     }
 
-    pub fn describe(&self, cx: &Context, rloc: IpAddr) -> serde_json::Value {
+    pub fn describe(&self, cx: &Context, rloc: IpAddr) -> status::NextHop {
         let Some(way) = self.way(cx, rloc) else {
             let why = if cx.links.rlocs.contains(&rloc) {
                 "this router"
             } else {
                 "none: no route, or no RLOC of this family here"
             };
-            return json!({ "rloc": rloc, "path": why });
+            return status::NextHop {
+                rloc,
+                path: why,
+                route: None,
+            };
         };
         let (port, mac) = (
             cx.ports.get(way.ifindex).filter(|port| port.underlay),
@@ -284,14 +288,13 @@ impl Ways {
             (_, None) => "slow: the next hop has not answered ARP or ND",
             _ => "xdp",
         };
-        json!({
-            "rloc": rloc,
-            "path": path,
-            "source": way.source,
-            "interface": port.map(|port| &port.name),
-            "next_hop": way.next_hop,
-            "mac": mac,
-            "mtu": self.inner_mtu(rloc, &way),
-        })
+        let route = Some(status::Route {
+            source: way.source,
+            interface: port.map(|port| port.name.clone()),
+            next_hop: way.next_hop,
+            mac,
+            mtu: self.inner_mtu(rloc, &way),
+        });
+        status::NextHop { rloc, path, route }
     }
 }

@@ -251,7 +251,7 @@ impl Rig {
 
     fn rejection(&self) -> String {
         let shown = self.server.show_registrations();
-        shown["rejections"][0]["reason"].to_string()
+        shown.rejections[0].reason.clone()
     }
 }
 

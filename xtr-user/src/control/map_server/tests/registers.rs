@@ -68,8 +68,10 @@ fn a_key_opens_only_its_own_site_and_each_record_is_judged_alone() {
     assert_eq!(text(&notifies(1, &sent)[0].records), MAPPED);
     assert_eq!(rig.ask("11.0.0.1"), "11.0.0.0/8 natively-forward 1");
     assert_eq!(
-        rig.server.show_registrations()["rejections"][0]["site"],
-        "other"
+        rig.server.show_registrations().rejections[0]
+            .site
+            .as_deref(),
+        Some("other")
     );
 }
 

@@ -12,8 +12,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-use serde_json::{Value, json};
-
 pub use self::watch::Radio;
 use self::{
     claim::Claim,
@@ -25,6 +23,7 @@ use super::{
 };
 use crate::{
     config::rsu::Mode,
+    status::router as status,
     wire::{IpEid, Mac},
 };
 
@@ -402,33 +401,38 @@ impl Router {
         }
     }
 
-    pub(super) fn describe_station(&self, host: Host) -> Option<Value> {
+    pub(super) fn describe_station(&self, host: Host) -> Option<status::Station> {
         let station = self.stations.all.get(&host)?;
         let link = station
             .at
             .and_then(|at| self.links.access.iter().find(|link| link.port == at.port));
-        Some(json!({
-            "eid": host.to_string(),
-            "state": if station.is_away() { "expected" } else { "present" },
-            "mac": station.at.map(|at| at.mac),
-            "interface": link.map(|link| &link.name),
-            "age_ms": station.heard.map(|heard| self.now.saturating_duration_since(heard).as_millis() as u64),
-            "held": station.hold.len(),
-        }))
+        Some(status::Station {
+            eid: host.to_string(),
+            state: match station.is_away() {
+                true => status::Presence::Expected,
+                false => status::Presence::Present,
+            },
+            mac: station.at.map(|at| at.mac),
+            interface: link.map(|link| link.name.clone()),
+            age_ms: (station.heard)
+                .map(|heard| self.now.saturating_duration_since(heard).as_millis() as u64),
+            held: station.hold.len(),
+        })
     }
 
     /// Those that are here, and those for which packets are held.
-    pub(super) fn describe_stations(&self) -> [Vec<Value>; 2] {
+    pub(super) fn describe_stations(&self) -> status::Stations {
         let mut hosts: Vec<_> = self.stations.all.iter().collect();
         hosts.sort_by_key(|(host, _)| **host);
         let (away, here): (Vec<_>, Vec<_>) = hosts
             .into_iter()
             .filter(|(_, s)| !s.is_away() || s.hold.len() > 0)
             .partition(|(_, station)| station.is_away());
-        [here, away].map(|list| {
+        let [stations, expected] = [here, away].map(|list| {
             list.into_iter()
                 .filter_map(|(host, _)| self.describe_station(*host))
                 .collect()
-        })
+        });
+        status::Stations { stations, expected }
     }
 }
