@@ -1,6 +1,7 @@
 //! What an operator does to a router under traffic, and what they see of it.
 
 mod faults;
+mod released;
 mod restarts;
 mod sight;
 
