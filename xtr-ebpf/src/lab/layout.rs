@@ -17,6 +17,15 @@ pub struct Reception {
     pub rsus: [u32; IN_RANGE],
 }
 
+/// Whether a frame for this MAC address is a broadcast, or IP's multicast that stands in for one:
+/// to a solicited node, or to a well-known group of the link. A subscribed stream is not.
+pub fn is_broadcast(destination: &[u8; 6]) -> bool {
+    matches!(
+        destination,
+        [0xff, ..] | [0x33, 0x33, 0xff, ..] | [0x33, 0x33, 0, 0, 0, _] | [1, 0, 0x5e, 0, 0, _]
+    )
+}
+
 /// The 8-byte words at the start of a frame that the reflector can check and write.
 pub const WORDS: usize = 15;
 /// Copies of a packet that the reflector can tell apart.

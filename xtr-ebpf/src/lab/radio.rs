@@ -1,14 +1,14 @@
-//! The air between RSUs and vehicles. It runs on every port, and queues nothing.
+//! The ideal radio between RSUs and vehicles. It runs on every port, and queues nothing.
 
 use aya_ebpf::{
     bindings::{BPF_F_BROADCAST, BPF_F_NO_PREALLOC, xdp_action::XDP_DROP},
     helpers::{bpf_ktime_get_ns, bpf_redirect},
     macros::{map, xdp},
-    maps::{DevMap, HashMap},
+    maps::{DevMap, HashMap, PerCpuArray},
     programs::XdpContext,
 };
 
-use crate::layout::{Reception, VEHICLES};
+use crate::layout::{Reception, VEHICLES, is_broadcast};
 
 /// Without preallocation an update replaces the value whole, so a frame sees the old or the new.
 #[map(name = "lab_reception")]
@@ -17,8 +17,26 @@ static RECEPTION: HashMap<u32, Reception> = HashMap::with_max_entries(VEHICLES, 
 #[map(name = "lab_vehicles")]
 static ALL_VEHICLES: DevMap = DevMap::with_max_entries(VEHICLES, 0);
 
+#[map(name = "lab_broadcasts")]
+static BROADCASTS: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
+
+fn count_broadcast(ctx: &XdpContext) {
+    if ctx.data() + size_of::<[u8; 6]>() > ctx.data_end() {
+        return;
+    }
+    // SAFETY: the frame is long enough to hold its destination address.
+    let destination = unsafe { &*(ctx.data() as *const [u8; 6]) };
+    if is_broadcast(destination)
+        && let Some(count) = BROADCASTS.get_ptr_mut(0)
+    {
+        // SAFETY: the value is this CPU's own, and XDP is not preempted.
+        unsafe { *count += 1 };
+    }
+}
+
 #[xdp]
 fn lab_radio(ctx: XdpContext) -> u32 {
+    count_broadcast(&ctx);
     let port = ctx.ingress_ifindex() as u32;
     // SAFETY: the helper takes no argument.
     let now = unsafe { bpf_ktime_get_ns() };

@@ -2,7 +2,7 @@
 
 mod view;
 
-use std::{io::Write, path::PathBuf, process::ExitCode, thread, time::Duration};
+use std::{io::Write, num::NonZeroU32, path::PathBuf, process::ExitCode, thread, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{ValueEnum, value_parser};
@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::Output;
 use crate::lab::{
-    self, Relay,
+    self, Conditions, Relay,
     journey::{
         Family, Journey, MAX_PASSENGERS, MAX_RSUS, Mode, Network, Replay, Report, Riders, Rlocs,
         Scenario,
@@ -24,6 +24,14 @@ const GROWN_RSUS: usize = 24;
 /// An hour of something to look at.
 const WEB_HANDOVERS: usize = 3600;
 const LONGEST_TIME: Duration = Duration::from_secs(600);
+const LONGEST_RADIO_DELAY: Duration = Duration::from_secs(1);
+const RADIO_DELAY: Duration = Duration::from_millis(10);
+const RADIO_JITTER: Duration = Duration::from_millis(2);
+const RADIO_QUEUE: u16 = 64;
+/// With each datagram go a TCP segment and an acknowledgement, so the traffic fills half of this
+/// many frames for each.
+const RADIO_FRAMES_PER_PACKET: u32 = 6;
+const SLOWEST_DEFAULT_RADIO: u32 = 1000;
 /// As a shell reports Ctrl-C.
 const INTERRUPTED: u8 = 130;
 
@@ -49,7 +57,12 @@ pub struct Args {
     /// How long the ranges overlap, when there is no gap
     #[arg(long, value_name = "TIME", value_parser = time, default_value = "20ms")]
     overlap: Duration,
-    /// The time from one hand-over to the next [default: 1s, or twice the gap]
+    /// How long the radio is silent in the middle of each stay, before the same RSU is back
+    #[arg(long, value_name = "TIME", value_parser = time, default_value = "0")]
+    fade: Duration,
+    #[command(flatten)]
+    radio: RadioArgs,
+    /// The time from one hand-over to the next [default: 1s, or twice the gap and the fade]
     #[arg(long, value_name = "TIME", value_parser = time)]
     dwell: Option<Duration>,
     /// The delay to the Map-Server, each way
@@ -80,14 +93,63 @@ pub struct Args {
     web: Option<u16>,
 }
 
-/// A time with its unit, or a number of milliseconds.
+/// What the radio does to the frames of a vehicle that is in range. Without any of these flags it
+/// is ideal.
+#[derive(clap::Args)]
+struct RadioArgs {
+    /// The radio's delay, each way; the RSUs take the times of a list in turn [default: 10ms]
+    #[arg(long, value_name = "TIME,...", value_parser = radio_time, value_delimiter = ',')]
+    radio_delay: Vec<Duration>,
+    /// A frame takes up to this much longer, at random, but overtakes none [default: 2ms]
+    #[arg(long, value_name = "TIME", value_parser = radio_time)]
+    radio_jitter: Option<Duration>,
+    /// Frames a second that the radio sends each way, or 0 for no limit [default: 6 times --rate,
+    /// and at least 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=1_000_000))]
+    radio_rate: Option<u32>,
+    /// Frames that can wait for the radio at each sender [default: 64]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=10_000))]
+    radio_queue: Option<u16>,
+}
+
+impl RadioArgs {
+    /// `rate` is that of the numbered packets.
+    fn conditions(&self, rate: u32) -> Vec<Conditions> {
+        if self.radio_delay.is_empty()
+            && (self.radio_jitter, self.radio_rate, self.radio_queue) == (None, None, None)
+        {
+            return Vec::new();
+        }
+        let twice_the_load = (rate * RADIO_FRAMES_PER_PACKET).max(SLOWEST_DEFAULT_RADIO);
+        let with_delay = |&delay| Conditions {
+            delay,
+            jitter: self.radio_jitter.unwrap_or(RADIO_JITTER),
+            rate: NonZeroU32::new(self.radio_rate.unwrap_or(twice_the_load)),
+            queue: self.radio_queue.unwrap_or(RADIO_QUEUE).into(),
+        };
+        match &self.radio_delay[..] {
+            [] => vec![with_delay(&RADIO_DELAY)],
+            delays => delays.iter().map(with_delay).collect(),
+        }
+    }
+}
+
+fn radio_time(text: &str) -> Result<Duration> {
+    time_up_to(text, LONGEST_RADIO_DELAY)
+}
+
 fn time(text: &str) -> Result<Duration> {
+    time_up_to(text, LONGEST_TIME)
+}
+
+/// A time with its unit, or a number of milliseconds.
+fn time_up_to(text: &str, longest: Duration) -> Result<Duration> {
     let time = match text.parse() {
         Ok(milliseconds) => Duration::from_millis(milliseconds),
         Err(_) => humantime::parse_duration(text)?,
     };
-    let longest = humantime::format_duration(LONGEST_TIME);
-    ensure!(time <= LONGEST_TIME, "the longest is {longest}");
+    let limit = humantime::format_duration(longest);
+    ensure!(time <= longest, "the longest is {limit}");
     Ok(time)
 }
 
@@ -105,18 +167,20 @@ impl Args {
             "this scenario needs --rsus {fewest} or more"
         );
         let handovers = asked.or(self.web.map(|_| WEB_HANDOVERS));
-        let dwell = (self.dwell).unwrap_or(Duration::from_secs(1).max(2 * self.gap));
+        let dwell = (self.dwell).unwrap_or(Duration::from_secs(1).max(2 * (self.gap + self.fade)));
         let base = match &self.trace {
             Some(file) => Journey::along(
                 &read_trace(file)?,
                 self.rsus.map(Into::into),
-                self.gap.max(self.overlap),
+                self.gap.max(self.overlap) + self.fade,
             )?,
             None => self.scenario.journey(rsus, handovers, dwell),
         };
         let mut journey = Journey {
             gap: self.gap,
             overlap: self.overlap,
+            fade: self.fade,
+            radio: self.radio.conditions(self.rate),
             delay: self.delay,
             rate: self.rate,
             silent: self.silent,

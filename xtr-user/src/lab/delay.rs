@@ -1,7 +1,7 @@
 //! A slow and lossy link, in user space because not every kernel has netem.
 
 use std::{
-    collections::VecDeque,
+    collections::BTreeMap,
     os::fd::AsFd,
     sync::{
         Arc,
@@ -35,24 +35,32 @@ struct Controls {
 impl DelayedLink {
     /// Like [`veth`](super::veth), but every frame takes `delay`.
     pub fn new(a: &Netns, a_name: &str, b: &Netns, b_name: &str, delay: Duration) -> Result<Self> {
+        Self::with_rule(Veth::default(), (a, a_name), (b, b_name), move |_| {
+            Some(delay)
+        })
+    }
+
+    /// `rule` gives the delay of each frame, or `None` to lose it.
+    pub fn with_rule(
+        cable: Veth,
+        (a, a_name): (&Netns, &str),
+        (b, b_name): (&Netns, &str),
+        rule: impl FnMut(&[u8]) -> Option<Duration> + Send + 'static,
+    ) -> Result<Self> {
         let middle = Netns::new()?;
         middle.sysctl("net.ipv6.conf.default.disable_ipv6", "1")?;
-        let (a_end, a_side) = Veth::default().join(a, a_name, &middle, "a")?;
-        let (b_end, b_side) = Veth::default().join(b, b_name, &middle, "b")?;
-        for side in [&a_side, &b_side] {
-            // Merged frames would be too long to send on, but XDP at the ends needs GRO here.
-            let limit = rtnetlink::packet_route::link::LinkAttribute::GroMaxSize(0);
-            let link = rtnetlink::LinkUnspec::new_with_index(side.index);
-            let link = link.append_extra_attribute(limit).build();
-            middle.netlink(async |netlink| netlink.link().set(link).execute().await)?;
-        }
-        let sides = [Capture::new(&a_side)?, Capture::new(&b_side)?];
+        let (a_end, a_side) = cable.join(a, a_name, &middle, "a")?;
+        let (b_end, b_side) = cable.join(b, b_name, &middle, "b")?;
+        let sides = [
+            Capture::new(a_side.keep_frames_apart()?)?,
+            Capture::new(b_side.keep_frames_apart()?)?,
+        ];
         let controls = Arc::new(Controls::default());
         let shared = controls.clone();
         Ok(Self {
             ends: (a_end, b_end),
             controls,
-            thread: Some(thread::spawn(move || carry(sides, delay, &shared))),
+            thread: Some(thread::spawn(move || carry(sides, rule, &shared))),
         })
     }
 
@@ -62,12 +70,18 @@ impl DelayedLink {
     }
 }
 
-fn carry(mut sides: [Capture; 2], delay: Duration, controls: &Controls) -> Result<()> {
+fn carry(
+    mut sides: [Capture; 2],
+    mut rule: impl FnMut(&[u8]) -> Option<Duration>,
+    controls: &Controls,
+) -> Result<()> {
     const IDLE: Duration = Duration::from_millis(20);
     sys::be_punctual();
-    let mut flying: VecDeque<(Instant, usize, Vec<u8>)> = VecDeque::new();
+    // By when they are due, and then in the order in which they came.
+    let mut flying: BTreeMap<(Instant, u64), (usize, Vec<u8>)> = BTreeMap::new();
+    let mut count = 0;
     while !controls.stop.load(Relaxed) {
-        let next = flying.front().map(|(due, ..)| *due);
+        let next = flying.keys().next().map(|(due, _)| *due);
         let sleep = next.map_or(IDLE, |due| due.saturating_duration_since(Instant::now()));
         let mut fds = (sides.each_ref()).map(|side| PollFd::new(side.as_fd(), PollFlags::POLLIN));
         ppoll(&mut fds, Some(sleep.min(IDLE).into()), None).ok();
@@ -75,12 +89,19 @@ fn carry(mut sides: [Capture; 2], delay: Duration, controls: &Controls) -> Resul
             while let Some(frame) = side.read()? {
                 let lost = Datagram::in_frame(frame).is_some()
                     && rand::random_range(0..100) < controls.loss_percent.load(Relaxed);
-                if !lost && flying.len() < CAPACITY {
-                    flying.push_back((Instant::now() + delay, 1 - from, frame.to_vec()));
+                if !lost
+                    && flying.len() < CAPACITY
+                    && let Some(delay) = rule(frame)
+                {
+                    count += 1;
+                    flying.insert((Instant::now() + delay, count), (1 - from, frame.to_vec()));
                 }
             }
         }
-        while let Some((_, to, frame)) = flying.pop_front_if(|(due, ..)| *due <= Instant::now()) {
+        while let Some(first) = flying.first_entry()
+            && first.key().0 <= Instant::now()
+        {
+            let (to, frame) = first.remove();
             // An end that is down loses the frame, as on a cable.
             sides[to].send(&frame).ok();
         }

@@ -233,6 +233,14 @@ impl Link {
         Ok(self)
     }
 
+    /// Stops GRO from merging frames, which a packet socket could then not send on. GRO itself
+    /// stays on, because XDP at the other end of a veth needs it.
+    pub(super) fn keep_frames_apart(&self) -> Result<&Self> {
+        self.set("limit GRO", |link| {
+            link.append_extra_attribute(LinkAttribute::GroMaxSize(0))
+        })
+    }
+
     /// Deletes the interface, and its peer if it has one.
     pub fn delete(&self) -> Result<()> {
         self.request("delete", async |netlink| {

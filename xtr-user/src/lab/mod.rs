@@ -31,7 +31,7 @@ pub use netns::{Netns, Process};
 pub use nix::sys::signal::Signal;
 pub use node::{Node, binary, keep_files_private};
 pub use programs::{Programs, layout};
-pub use radio::Radio;
+pub use radio::{Conditions, FrameTally, Radio, RadioTally};
 pub use relay::Relay;
 pub use tcp::{TcpFlow, TcpTally};
 pub use udp::{RunningFlow, Tally, UdpFlow};

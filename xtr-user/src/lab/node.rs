@@ -2,7 +2,7 @@
 
 use std::{
     env, fs,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, ExitStatus, Output, Stdio},
     sync::OnceLock,
     thread,
@@ -61,6 +61,7 @@ pub struct Node {
     process: Process,
     pub netns: Netns,
     directory: TempDir,
+    binary: PathBuf,
 }
 
 impl Node {
@@ -74,15 +75,21 @@ impl Node {
 
     /// Starts a node without waiting, so that several start side by side.
     pub fn spawn(netns: &Netns, config: &str) -> Result<Self> {
+        Self::spawn_binary(&binary()?, netns, config)
+    }
+
+    /// As [`Self::spawn`], with another build of `xtr`.
+    pub fn spawn_binary(binary: &Path, netns: &Netns, config: &str) -> Result<Self> {
         let base = PRIVATE_FILES
             .get()
             .map_or_else(env::temp_dir, PathBuf::from);
         let directory = TempDir::with_prefix_in("xtr-lab-", base)?;
         write_config(&directory, config)?;
         Ok(Self {
-            process: launch(netns, &directory)?,
+            process: launch(binary, netns, &directory)?,
             netns: netns.clone(),
             directory,
+            binary: binary.to_owned(),
         })
     }
 
@@ -129,6 +136,11 @@ impl Node {
         write_config(&self.directory, config)
     }
 
+    /// Replaces the program, for the next restart.
+    pub fn set_binary(&mut self, binary: &Path) {
+        binary.clone_into(&mut self.binary);
+    }
+
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         self.process.signal(signal)
     }
@@ -142,7 +154,7 @@ impl Node {
     /// Stops the node with `signal` if it still runs, and starts it on the same files.
     pub fn restart(&mut self, signal: Signal) -> Result<()> {
         self.stop(signal)?;
-        self.process = launch(&self.netns, &self.directory)?;
+        self.process = launch(&self.binary, &self.netns, &self.directory)?;
         self.wait_ready()
     }
 
@@ -196,13 +208,13 @@ fn write_config(directory: &TempDir, config: &str) -> Result<()> {
     Ok(fs::write(path("xtr.toml"), config.to_string())?)
 }
 
-fn launch(netns: &Netns, directory: &TempDir) -> Result<Process> {
+fn launch(binary: &Path, netns: &Netns, directory: &TempDir) -> Result<Process> {
     let path = |name| directory.path().join(name);
     let log = fs::File::options()
         .create(true)
         .append(true)
         .open(path("log"))?;
-    let mut command = Command::new(binary()?);
+    let mut command = Command::new(binary);
     command.args(["run", "--config"]).arg(path("xtr.toml"));
     // A service manager that started us is not waiting to hear from the nodes.
     command.env_remove("NOTIFY_SOCKET").stdin(Stdio::null());

@@ -67,7 +67,32 @@ pub fn packet_socket(ifindex: u32) -> io::Result<Socket> {
     // With protocol 0 it hears nothing until it is bound.
     let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
     deepen(&socket)?;
-    let address = libc::sockaddr_ll {
+    let address = link_address(ifindex);
+    let length = size_of_val(&address) as libc::socklen_t;
+    // SAFETY: the pointer and the length describe `address`.
+    checked(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length) })?;
+    Ok(socket)
+}
+
+/// Sends a frame from a packet socket, out of any interface of its namespace.
+pub fn send_frame(socket: &Socket, ifindex: u32, frame: &[u8]) -> io::Result<()> {
+    let address = link_address(ifindex);
+    // SAFETY: the pointers and the lengths describe `frame` and `address`.
+    let sent = unsafe {
+        libc::sendto(
+            socket.as_raw_fd(),
+            frame.as_ptr().cast(),
+            frame.len(),
+            0,
+            (&raw const address).cast(),
+            size_of_val(&address) as libc::socklen_t,
+        )
+    };
+    checked(sent as libc::c_int)
+}
+
+fn link_address(ifindex: u32) -> libc::sockaddr_ll {
+    libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
         sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
         sll_ifindex: ifindex as i32,
@@ -75,11 +100,7 @@ pub fn packet_socket(ifindex: u32) -> io::Result<Socket> {
         sll_pkttype: 0,
         sll_halen: 0,
         sll_addr: [0; 8],
-    };
-    let length = size_of_val(&address) as libc::socklen_t;
-    // SAFETY: the pointer and the length describe `address`.
-    checked(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length) })?;
-    Ok(socket)
+    }
 }
 
 /// Gives a socket room for tens of thousands of packets, so that a slow reader loses none.

@@ -74,6 +74,9 @@ fn flags_that_cannot_work_name_the_remedy() -> Result<()> {
         ("--passengers 3", "--scenario passengers"),
         ("--rsus 1", "2..=200"),
         ("--gap 1h", "the longest is 10m"),
+        ("--radio-delay 5ms,2s", "the longest is 1s"),
+        ("--radio-queue 0", "1..=10000"),
+        ("--fade 950ms --dwell 1s", "raise --dwell"),
     ] {
         let output = demo(arguments).output()?;
         let complaint = String::from_utf8(output.stderr)?;

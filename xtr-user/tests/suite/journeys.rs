@@ -8,7 +8,7 @@ use xtr::lab::journey::{
 };
 use xtr::{
     daemon::role::Topic,
-    geo::{Location, Point},
+    geo::{Fix, Location, Point},
     lab::Signal,
     route::read_trace,
 };
@@ -41,16 +41,21 @@ fn travel(journey: Journey, check: impl FnOnce(&Report)) {
         let mut network = Network::build(&journey).unwrap();
         let report = network.travel(|_| ()).unwrap();
         println!("{report:?}");
-        let routers = [&network.itr]
-            .into_iter()
-            .chain(&network.rtr)
-            .chain(&network.rsus);
-        for router in routers {
-            let counts = router.node.as_ref().and_then(|node| counts(node).ok());
-            println!("{:?}: {:?}", router.rlocs, counts.unwrap_or_default());
-        }
+        explain(&network);
         assert!(report.downlink.sent > 0 && report.handovers > 0);
         check(&report);
+    }
+}
+
+/// Prints the routers' counters, which the harness shows if the test fails.
+fn explain(network: &Network) {
+    let routers = [&network.itr]
+        .into_iter()
+        .chain(&network.rtr)
+        .chain(&network.rsus);
+    for router in routers {
+        let counts = router.node.as_ref().and_then(|node| counts(node).ok());
+        println!("{:?}: {:?}", router.rlocs, counts.unwrap_or_default());
     }
 }
 
@@ -351,6 +356,7 @@ fn a_parked_vehicle_that_sends_fixes_costs_one_copy() {
     let replay = Replay {
         sites: (0..4).map(site).collect(),
         fixes: vec![(Duration::ZERO, site(1).point)],
+        outages: Vec::new(),
         speed_up: 1.0,
     };
     let mut journey = Journey {
@@ -365,6 +371,20 @@ fn a_parked_vehicle_that_sends_fixes_costs_one_copy() {
             (0, 1.0)
         );
     }
+}
+
+#[test]
+fn a_gnss_outage_across_several_rsus() {
+    let start = Point::new(50.0, 4.0).unwrap();
+    let fix = |second: u64| {
+        let point = start.destination(90.0, second as f64 * 25.0);
+        let fix = Fix::measured(point, None, None, None);
+        (Duration::from_secs(second), fix)
+    };
+    let log: Vec<_> = (0..=10).chain(30..=40).map(fix).collect();
+    let mut journey = Journey::along(&log, None, Duration::from_millis(80)).unwrap();
+    journey.rate = 200;
+    travel(journey, seamless);
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod mapping;
 mod operations;
 mod position;
 mod predict;
+mod radio;
 mod roaming;
 mod route;
 mod routing;

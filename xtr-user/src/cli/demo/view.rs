@@ -12,7 +12,10 @@ use serde_json::Value;
 
 use crate::{
     cli::output::Table,
-    lab::journey::{Journey, Progress, Report, rsu_name},
+    lab::{
+        Conditions,
+        journey::{Journey, Progress, Report, rsu_name},
+    },
 };
 
 /// The RSUs that fit on a line of the terminal.
@@ -23,6 +26,10 @@ pub fn introduction(journey: &Journey) -> String {
         Duration::ZERO => format!("Radio ranges overlap for {:?}", journey.overlap),
         gap => format!("The radio is silent for {gap:?} at each"),
     };
+    let fades = match journey.fade {
+        Duration::ZERO => String::new(),
+        fade => format!(", and the signal fades for {fade:?} in each stay"),
+    };
     let ways = match journey.silent {
         true => "to a vehicle that only listens",
         false => "each way, beside TCP",
@@ -32,14 +39,35 @@ pub fn introduction(journey: &Journey) -> String {
         .as_ref()
         .map(|replay| format!("The log runs {:.1} times as fast. ", replay.speed_up));
     format!(
-        "{}{} road-side units, {} hand-overs. {radio}.\n\
+        "{}{} road-side units, {} hand-overs. {radio}{fades}.\n\
+         {}\n\
          {} packets a second {ways}. The Map-Server is {:?} away.",
         replay.unwrap_or_default(),
         journey.rsus,
         journey.handovers(),
+        describe_radio(&journey.radio),
         journey.rate,
         journey.delay,
     )
+}
+
+/// The demo's RSUs differ only in their delays.
+fn describe_radio(conditions: &[Conditions]) -> String {
+    let Some(first) = conditions.first() else {
+        return "In range the radio is ideal: it has no delay and no queue.".into();
+    };
+    let delays: Vec<_> = conditions
+        .iter()
+        .map(|it| format!("{:?}", it.delay))
+        .collect();
+    let mut text = format!("It takes {} each way", delays.join(" or "));
+    if !first.jitter.is_zero() {
+        text += &format!(" and up to {:?} more", first.jitter);
+    }
+    if let Some(rate) = first.rate {
+        text += &format!(", sends {rate} frames a second and queues {}", first.queue);
+    }
+    text + "."
 }
 
 /// The live line on standard error. Where that is no terminal, it shows nothing.
@@ -140,6 +168,13 @@ pub fn table(reports: &[(String, Report)]) -> Table {
     row("  reordered", &|r| count(r.downlink.reordered));
     row("  copies per packet", &|r| copies(r.copies_per_packet));
     row("  at the RTR", &|r| copies(r.rtr_copies_per_packet?));
+    row("  longest silence, ms", &|r| count(r.longest_silence_ms));
+    row("frames that overflowed an RSU's radio", &|r| {
+        count(r.radio?.down.queue_full)
+    });
+    row("broadcasts a second", &|r| {
+        Some(format!("{:.1}", r.broadcasts_per_second))
+    });
     row("sent by the vehicle", &|r| count(r.uplink?.sent));
     row("  lost, as any sent in a gap is", &|r| {
         count(r.uplink?.lost)

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use super::{Family, Journey, Riders, Rlocs};
 
 /// A node's number on the underlay, where it has an address of each family.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Site(u8);
 
 impl Site {
@@ -16,9 +16,14 @@ impl Site {
     pub const MAP_SERVER: Self = Self(3);
     /// The vehicle's own way to the Map-Server, such as a cellular link.
     pub const MODEM: Self = Self(4);
+    pub const SECOND_ITR: Self = Self(5);
 
     pub fn rsu(rsu: usize) -> Self {
         Self(11 + rsu as u8)
+    }
+
+    pub fn number(self) -> u8 {
+        self.0
     }
 
     pub fn port_name(self) -> String {
@@ -66,12 +71,13 @@ impl Family {
         }
     }
 
-    pub(super) fn server_gateway(self) -> IpNet {
-        self.eid(1, 1)
+    pub(super) fn server_gateway(self, itr: Site) -> IpNet {
+        self.eid(itr.0, 1)
     }
 
-    pub(super) fn server(self) -> IpNet {
-        self.eid(1, 2)
+    /// The host behind an ITR.
+    pub(super) fn server(self, itr: Site) -> IpNet {
+        self.eid(itr.0, 2)
     }
 
     /// Every RSU's address on the air.

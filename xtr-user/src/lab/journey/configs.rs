@@ -68,11 +68,11 @@ impl Journey {
         config
     }
 
-    pub(super) fn itr_config(&self) -> String {
-        let prefix = self.family.server().trunc();
-        let mut config = self.router_config(Site::ITR, "access = ['access']");
+    pub(super) fn itr_config(&self, itr: Site) -> String {
+        let prefix = self.family.server(itr).trunc();
+        let mut config = self.router_config(itr, "access = ['access']");
         config += &format!("[[xtr.eids]]\nprefix = '{prefix}'\n");
-        if let Some(address) = self.web {
+        if let Some(address) = self.web.filter(|_| itr == Site::ITR) {
             config += &format!("[web]\nlisten = '{address}'\n");
         }
         config

@@ -14,19 +14,22 @@ use anyhow::{Context, Result, ensure};
 
 use super::{
     Journey, Network, Report, TcpReport, Traffic,
-    network::Router,
+    addresses::Site,
     replay::FIX_INTERVAL,
     timetable::{Change, timetable},
+    underlay::Router,
 };
 use crate::daemon::role::{Query, Topic};
 use crate::lab::{
-    Capture, Datagram, Netns, Node, Pace, Radio, Signal, Tally, TcpFlow, UdpFlow, carry_on,
-    netns::on_a_thread, sys, wait_until,
+    Capture, Datagram, Netns, Node, Pace, Radio, RadioTally, Signal, Tally, TcpFlow, UdpFlow,
+    carry_on, netns::on_a_thread, sys, wait_until,
 };
 
 /// What each TCP stream is offered with every datagram.
 const TCP_BYTES: usize = 500;
 const PROGRESS_EVERY: Duration = Duration::from_millis(50);
+/// The second server sends on one beat in this many.
+const SECOND_SERVER_BEATS: u64 = 3;
 /// The holes that a report lists.
 const HOLES: usize = 16;
 
@@ -87,16 +90,38 @@ impl Tap {
 /// All the traffic of a journey.
 struct Flows {
     down: UdpFlow,
+    /// From the second server.
+    second: Option<UdpFlow>,
     up: Vec<UdpFlow>,
     tcp: Option<[TcpFlow; 2]>,
     /// At the ITR, and at the RTR if there is one.
     taps: Vec<Tap>,
+    /// The beats in a row that have brought nothing from the server, and the most so far.
+    silence: u64,
+    longest_silence: u64,
 }
 
 impl Flows {
-    fn beat(&mut self) -> Result<()> {
-        for flow in self.up.iter_mut().chain([&mut self.down]) {
-            flow.send()?;
+    fn beat(&mut self, journey: &Journey) -> Result<()> {
+        let beat = self.down.sent();
+        let uplink_rate = journey.uplink_rate.unwrap_or(journey.rate);
+        for flow in &mut self.up {
+            if flow.sent() * u64::from(journey.rate) <= beat * u64::from(uplink_rate) {
+                flow.send()?;
+            }
+            flow.receive()?;
+        }
+        self.down.send()?;
+        self.silence = if self.down.receive()? {
+            0
+        } else {
+            self.silence + 1
+        };
+        self.longest_silence = self.longest_silence.max(self.silence);
+        if let Some(flow) = &mut self.second {
+            if beat.is_multiple_of(SECOND_SERVER_BEATS) {
+                flow.send()?;
+            }
             flow.receive()?;
         }
         for stream in self.tcp.iter_mut().flatten() {
@@ -171,6 +196,7 @@ impl Network<'_> {
         let routers = routers
             .map(|(_, router)| router)
             .chain([&self.itr])
+            .chain(self.second_itr.iter().map(|(itr, _)| itr))
             .chain(&self.rtr)
             .chain(self.receiver.iter().map(|(modem, _)| modem));
         for node in routers
@@ -179,6 +205,8 @@ impl Network<'_> {
         {
             sys::make_punctual(node.pid());
         }
+        self.radio.take_tally()?;
+        let (start, broadcasts_before) = (Instant::now(), self.radio.broadcasts()?);
         let (stations, events) = mpsc::channel::<StationEvent>();
         let driver = Driver {
             journey,
@@ -195,14 +223,17 @@ impl Network<'_> {
             on_a_thread(|| driver.drive(&mut flows, watch))?;
             reporter.join().ok().context("xtr station panicked")?
         })?;
-        self.report(flows)
+        let broadcasts = self.radio.broadcasts()? - broadcasts_before;
+        let broadcasts_per_second = broadcasts as f64 / start.elapsed().as_secs_f64();
+        let radio = self.radio.take_tally()?;
+        self.report(flows, broadcasts_per_second, radio)
     }
 
     /// Who talks to the first vehicle.
     fn correspondent(&self) -> (&Netns, IpAddr) {
         match self.journey.traffic {
             Traffic::BetweenVehicles => (&self.vehicles[1], self.journey.hosts(1)[0]),
-            _ => (&self.server, self.journey.family.server().addr()),
+            _ => (&self.server, self.journey.family.server(Site::ITR).addr()),
         }
     }
 
@@ -225,11 +256,15 @@ impl Network<'_> {
         let talking = riding.iter().filter(|_| !journey.silent);
         let mut taps = vec![Tap::new(senders)?];
         taps.extend(self.rtr.as_ref().map(|rtr| Tap::new([rtr])).transpose()?);
+        let second = |(_, server): &(_, Netns)| UdpFlow::spread(server, &riding, &down_to);
         Ok(Flows {
             down: UdpFlow::spread(far, &riding, &down_to)?,
+            second: self.second_itr.as_ref().map(second).transpose()?,
             up: (talking.map(|v| UdpFlow::spread(v, &[far], &up_to))).collect::<Result<_>>()?,
             tcp: None,
             taps,
+            silence: 0,
+            longest_silence: 0,
         })
     }
 
@@ -251,15 +286,18 @@ impl Network<'_> {
             StationEvent::new(journey, rsu, vehicle, true, Instant::now())?.report()?;
         }
         wait_until("the first packets to pass", || {
-            let mut all = flows.up.iter_mut().chain([&mut flows.down]);
+            let down = flows.second.iter_mut().chain([&mut flows.down]);
+            let mut all = flows.up.iter_mut().chain(down);
             all.try_fold(true, |warm, flow| Ok(flow.probe()? && warm))
         })?;
         // As an ITR hands its first packets over from the controller to XDP, two can change places.
         if journey.traffic != Traffic::BetweenVehicles {
-            let senders = [&self.itr].into_iter().chain(&self.rtr);
+            let second = self.second_itr.iter().map(|(itr, _)| itr);
+            let senders = [&self.itr].into_iter().chain(second).chain(&self.rtr);
             for node in senders.flat_map(|router| &router.node) {
                 node.wait_for(Topic::Counters, |counters| {
                     flows.down.nudge();
+                    flows.second.iter_mut().for_each(UdpFlow::nudge);
                     let count = |name: &&str| counters["forwarded"][name].as_u64() > Some(0);
                     ["encapsulated", "reencapsulated", "replicated"]
                         .iter()
@@ -267,6 +305,9 @@ impl Network<'_> {
                 })?;
             }
         }
+        wait_until("the radio to send the first packets", || {
+            Ok(self.radio.backlog()? == 0)
+        })?;
         if journey.tcp && !journey.silent {
             let (far, far_address) = self.correspondent();
             let (vehicle, address) = (&self.vehicles[0], journey.hosts(0)[0]);
@@ -278,12 +319,20 @@ impl Network<'_> {
         Ok(())
     }
 
-    fn report(&self, mut flows: Flows) -> Result<Report> {
+    fn report(
+        &self,
+        mut flows: Flows,
+        broadcasts_per_second: f64,
+        radio: Option<RadioTally>,
+    ) -> Result<Report> {
         let tcp = match &mut flows.tcp {
             Some([down, up]) => Some(TcpReport::new(down.finish()?, up.finish()?)),
             None => None,
         };
-        let downlink = flows.down.finish()?;
+        let mut downlink = flows.down.finish()?;
+        if let Some(second) = &mut flows.second {
+            downlink = downlink + second.finish()?;
+        }
         // What the uplink lacks by now was lost in a gap, long ago.
         for flow in &mut flows.up {
             flow.receive()?;
@@ -301,6 +350,9 @@ impl Network<'_> {
             copies_per_packet: per(flows.taps[0].copies, sent),
             steady_copies_per_packet: steady(&flows.taps[0]),
             rtr_copies_per_packet: flows.taps.get(1).map(steady),
+            broadcasts_per_second,
+            longest_silence_ms: flows.longest_silence * 1000 / u64::from(self.journey.rate.max(1)),
+            radio,
             uplink: flows.up.iter().map(UdpFlow::tally).reduce(|a, b| a + b),
             tcp,
             holes: ranges(flows.down.missing()),
@@ -369,7 +421,7 @@ impl Driver<'_> {
                     .and_then(|replay| replay.sentence(now));
                 receiver.write_all(sentence.unwrap_or_default().as_bytes())?;
             }
-            flows.beat()?;
+            flows.beat(journey)?;
             if now >= length / 2 {
                 let next = flows.down.sent();
                 (flows.taps.iter_mut()).for_each(|tap| tap.steady_from = tap.steady_from.min(next));

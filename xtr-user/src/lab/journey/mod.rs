@@ -13,9 +13,11 @@ mod network;
 mod replay;
 mod scenario;
 mod timetable;
+mod underlay;
 
 use std::{
     net::{IpAddr, SocketAddr},
+    path::PathBuf,
     time::Duration,
 };
 
@@ -23,7 +25,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 pub use self::{drive::Progress, network::Network, replay::Replay, scenario::Scenario};
-use super::{Tally, TcpTally, layout::VEHICLES};
+use super::{Conditions, RadioTally, Tally, TcpTally, layout::VEHICLES};
 
 /// The most that the lab's addresses have room for.
 pub const MAX_RSUS: usize = 200;
@@ -99,6 +101,14 @@ pub fn rsu_name(rsu: usize) -> String {
     }
 }
 
+/// Nodes that run another build of `xtr` than the lab's own.
+#[derive(Clone, Debug)]
+pub struct OtherBuild {
+    pub binary: PathBuf,
+    pub itr: bool,
+    pub rsus: Vec<usize>,
+}
+
 /// All that a run depends on. Start from [`Scenario::journey`].
 #[derive(Clone, Debug)]
 pub struct Journey {
@@ -119,10 +129,21 @@ pub struct Journey {
     pub gap: Duration,
     /// Without a gap, how long the vehicle hears both RSUs.
     pub overlap: Duration,
+    /// How long nothing passes in the middle of each stop, after which the same RSU is back.
+    pub fade: Duration,
+    /// The RSUs take these in turn. With none, the radio is ideal.
+    pub radio: Vec<Conditions>,
+    /// The share of hand-over messages that the underlay loses.
+    pub messages_lost_percent: u32,
+    /// A second server sends at a third of the rate, through an ITR of its own. That ITR's packets
+    /// reach each RSU this much sooner than the RSU before it.
+    pub second_itr: Option<Duration>,
     /// To the Map-Server, each way.
     pub delay: Duration,
     /// Datagrams a second, each way.
     pub rate: u32,
+    /// The vehicle's datagrams a second, if it sends fewer than `rate`.
+    pub uplink_rate: Option<u32>,
     /// The vehicle sends no data, though its kernel answers ARP and ND.
     pub silent: bool,
     pub tcp: bool,
@@ -139,6 +160,7 @@ pub struct Journey {
     /// Where the ITR serves its status page.
     pub web: Option<SocketAddr>,
     pub replay: Option<Replay>,
+    pub other_build: Option<OtherBuild>,
 }
 
 impl Journey {
@@ -163,6 +185,11 @@ impl Journey {
             ensure!(
                 stop.dwell > self.break_length(),
                 "a stop of {:?} is no longer than the gap or the overlap; raise --dwell",
+                stop.dwell
+            );
+            ensure!(
+                stop.dwell > self.break_length() + self.fade,
+                "a stop of {:?} has no room for the fade; raise --dwell",
                 stop.dwell
             );
         }
@@ -209,6 +236,12 @@ pub struct Report {
     /// In the second half too.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rtr_copies_per_packet: Option<f64>,
+    /// Of all RSUs and vehicles together.
+    pub broadcasts_per_second: f64,
+    /// The longest time, by the journey's clock, for which no datagram reached a vehicle.
+    pub longest_silence_ms: u64,
+    /// What the radio did with all frames, unless it is ideal.
+    pub radio: Option<RadioTally>,
     pub uplink: Option<Tally>,
     pub tcp: Option<TcpReport>,
     /// The numbers of the first datagrams lost, as ranges.

@@ -14,58 +14,12 @@ use super::{
     addresses::Site,
     configs::{KEY, TRAIN},
     rsu_name,
+    underlay::{Router, join_underlay},
 };
 use crate::{
     daemon::role::{Query, Topic},
-    lab::{
-        DelayedLink, Link, Netns, Node, Radio, Veth, binary, carry_on, veth, wait_for, wait_until,
-    },
+    lab::{DelayedLink, Netns, Node, Radio, binary, carry_on, veth, wait_for, wait_until},
 };
-
-/// Room for the outer headers around a full-size packet.
-const UNDERLAY_MTU: u32 = 1600;
-
-/// A tunnel router's place in the network.
-pub struct Router {
-    pub netns: Netns,
-    /// The bridge's end of its underlay link.
-    pub port: Link,
-    pub rlocs: Vec<IpAddr>,
-    pub node: Option<Node>,
-}
-
-impl Router {
-    fn new(journey: &Journey, bridge: &Link, site: Site) -> Result<Self> {
-        carry_on()?;
-        let netns = Netns::new()?;
-        let cable = Veth::with_mtu(UNDERLAY_MTU);
-        let (link, port) = cable.join(&netns, "underlay", &bridge.netns, &site.port_name())?;
-        join_underlay(bridge, &link, &port, site)?;
-        Ok(Self {
-            netns,
-            port,
-            rlocs: site.rlocs(journey.rlocs),
-            node: None,
-        })
-    }
-
-    fn spawn(&mut self, config: &str) -> Result<()> {
-        self.node = Some(Node::spawn(&self.netns, config)?);
-        Ok(())
-    }
-
-    pub fn node(&mut self) -> Result<&mut Node> {
-        self.node.as_mut().context("the router has not started")
-    }
-}
-
-fn join_underlay(bridge: &Link, link: &Link, port: &Link, site: Site) -> Result<()> {
-    port.join(bridge)?;
-    for family in [Family::Ipv4, Family::Ipv6] {
-        link.address(&site.address(family).to_string())?;
-    }
-    Ok(())
-}
 
 /// A journey's network, with every path registered and the vehicles at their first stops.
 pub struct Network<'a> {
@@ -73,6 +27,8 @@ pub struct Network<'a> {
     pub server: Netns,
     pub vehicles: Vec<Netns>,
     pub itr: Router,
+    /// The second ITR, and the server behind it.
+    pub second_itr: Option<(Router, Netns)>,
     pub rtr: Option<Router>,
     pub rsus: Vec<Router>,
     pub map_server: Node,
@@ -93,11 +49,13 @@ impl<'a> Network<'a> {
         let netns = Netns::new()?;
         let link = DelayedLink::new(&netns, "underlay", &core, "delayed", journey.delay)?;
         join_underlay(&bridge, &link.ends.0, &link.ends.1, Site::MAP_SERVER)?;
+        let itr = Router::new(journey, &bridge, Site::ITR)?;
         let mut network = Self {
             journey,
-            server: Netns::new()?,
+            server: add_server(family, &itr)?,
             vehicles: Vec::new(),
-            itr: Router::new(journey, &bridge, Site::ITR)?,
+            itr,
+            second_itr: None,
             rtr: (journey
                 .rtr
                 .then(|| Router::new(journey, &bridge, Site::RTR)))
@@ -105,14 +63,9 @@ impl<'a> Network<'a> {
             rsus: Vec::new(),
             map_server: Node::start(&netns, &journey.map_server_config())?,
             map_server_link: link,
-            radio: Radio::new()?,
+            radio: Radio::with_conditions(&journey.radio)?,
             receiver: None,
         };
-
-        let (host, access) = veth(&network.server, "eth0", &network.itr.netns, "access")?;
-        access.address(&family.server_gateway().to_string())?;
-        host.address(&family.server().to_string())?
-            .route("default", &family.server_gateway().addr().to_string())?;
 
         for rsu in 0..journey.rsus {
             let mut router = Router::new(journey, &bridge, Site::rsu(rsu))?;
@@ -147,6 +100,12 @@ impl<'a> Network<'a> {
             stream.set_nodelay(true)?;
             network.receiver = Some((modem, stream));
         }
+        if journey.second_itr.is_some() {
+            let mut itr = Router::new(journey, &bridge, Site::SECOND_ITR)?;
+            let server = add_server(family, &itr)?;
+            start_itr(journey, &mut itr, &network.map_server)?;
+            network.second_itr = Some((itr, server));
+        }
         if journey.lead_in.is_empty() {
             network.start_itr()?;
         }
@@ -168,14 +127,7 @@ impl<'a> Network<'a> {
     }
 
     pub(super) fn start_itr(&mut self) -> Result<()> {
-        self.itr.spawn(&self.journey.itr_config())?;
-        self.itr.node()?.wait_ready()?;
-        // A thousand passengers push the ITR out of the listing.
-        let eid = self.journey.family.server().addr().to_string();
-        wait_until("the ITR to register", || {
-            let explained = self.map_server.ask(Query::Explain { eid: eid.clone() })?;
-            Ok(!explained["map_server"]["registration"].is_null())
-        })
+        start_itr(self.journey, &mut self.itr, &self.map_server)
     }
 
     fn wait_registered(&self, rlocs: &[IpAddr]) -> Result<()> {
@@ -244,4 +196,25 @@ impl<'a> Network<'a> {
         ensure!(output.status.success(), "xtr register failed: {complaint}");
         Ok(())
     }
+}
+
+/// Makes the host behind an ITR.
+fn add_server(family: Family, itr: &Router) -> Result<Netns> {
+    let (server, gateway) = (Netns::new()?, family.server_gateway(itr.site));
+    let (host, access) = veth(&server, "eth0", &itr.netns, "access")?;
+    access.address(&gateway.to_string())?;
+    host.address(&family.server(itr.site).to_string())?
+        .route("default", &gateway.addr().to_string())?;
+    Ok(server)
+}
+
+fn start_itr(journey: &Journey, itr: &mut Router, map_server: &Node) -> Result<()> {
+    itr.spawn(&journey.itr_config(itr.site))?;
+    itr.node()?.wait_ready()?;
+    // A thousand passengers push the ITR out of the listing.
+    let eid = journey.family.server(itr.site).addr().to_string();
+    wait_until("the ITR to register", || {
+        let explained = map_server.ask(Query::Explain { eid: eid.clone() })?;
+        Ok(!explained["map_server"]["registration"].is_null())
+    })
 }

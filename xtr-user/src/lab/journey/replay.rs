@@ -1,6 +1,6 @@
 //! A journey along a GNSS log, sped up, past RSUs that are spaced evenly on it.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use anyhow::{Context, Result};
 
@@ -14,8 +14,11 @@ const COVERAGE: f64 = 0.6;
 /// A log is sped up to about this length, unless a stay would then be shorter than the other.
 const LENGTH: Duration = Duration::from_secs(15);
 const SHORTEST_STAY: Duration = Duration::from_millis(400);
-/// A longer pause in the log is cut to this.
+/// A longer pause in the log is cut to this, unless the vehicle would then pass the other.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+const WALKING_M_PER_S: f64 = 1.0;
+/// A pause that is this many times the log's usual one is an outage of the receiver.
+const OUTAGE: u32 = 3;
 /// Between two fixes that the receiver gives.
 pub const FIX_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -25,6 +28,9 @@ pub struct Replay {
     pub sites: Vec<Location>,
     /// In the journey's time. With none, the ITR has only the fixed window.
     pub fixes: Vec<(Duration, Point)>,
+    /// When the receiver says nothing. Repeating its last fix would tell the ITR that the vehicle
+    /// had stopped.
+    pub outages: Vec<Range<Duration>>,
     pub speed_up: f64,
 }
 
@@ -40,11 +46,14 @@ impl Journey {
         // The log in its own time: each fix, and when the vehicle comes to each RSU.
         let (mut now, mut along) = (Duration::ZERO, 0.0);
         let (mut fixes, mut arrivals) = (vec![(now, track.point_at(0.0))], vec![now]);
+        let (usual_pause, mut outages) = (median_pause(log), Vec::new());
         for [(then, from), (time, to)] in log.array_windows() {
-            let (pause, metres) = (
-                (*time - *then).min(LONGEST_PAUSE),
-                from.location.point.distance(to.location.point),
-            );
+            let metres = from.location.point.distance(to.location.point);
+            let on_foot = Duration::from_secs_f64(metres / WALKING_M_PER_S);
+            let pause = (*time - *then).min(LONGEST_PAUSE.max(on_foot));
+            if pause > usual_pause * OUTAGE {
+                outages.push(now + usual_pause..now + pause);
+            }
             while let Some(border) = Some((arrivals.len() as f64 - 0.5) * spacing)
                 .filter(|&border| border < along + metres)
             {
@@ -72,6 +81,7 @@ impl Journey {
         });
         let stops: Vec<_> = stops.collect();
         let wait = stops[0].dwell - stays[0].div_f64(speed_up);
+        let sped_up = |at: Duration| wait + at.div_f64(speed_up);
         let radius_m = Some((spacing * COVERAGE).ceil() as u32);
         let replay = Replay {
             sites: (0..rsus)
@@ -82,7 +92,11 @@ impl Journey {
                 .collect(),
             fixes: fixes
                 .into_iter()
-                .map(|(at, point)| (wait + at.div_f64(speed_up), point))
+                .map(|(at, point)| (sped_up(at), point))
+                .collect(),
+            outages: outages
+                .into_iter()
+                .map(|outage| sped_up(outage.start)..sped_up(outage.end))
                 .collect(),
             speed_up,
         };
@@ -94,9 +108,21 @@ impl Journey {
     }
 }
 
+fn median_pause(log: &[(Duration, Fix)]) -> Duration {
+    let pauses = log
+        .array_windows()
+        .map(|[(then, _), (time, _)]| *time - *then);
+    let mut pauses: Vec<_> = pauses.filter(|pause| !pause.is_zero()).collect();
+    pauses.sort_unstable();
+    pauses.get(pauses.len() / 2).copied().unwrap_or_default()
+}
+
 impl Replay {
     /// The receiver's sentence at a time of the journey. Its clock is the journey's.
     pub(super) fn sentence(&self, now: Duration) -> Option<String> {
+        if self.outages.iter().any(|outage| outage.contains(&now)) {
+            return None;
+        }
         let passed = self.fixes.partition_point(|(at, _)| *at <= now);
         let (_, point) = self.fixes.get(passed.saturating_sub(1))?;
         let angle = |degrees: f64, digits: usize, [plus, minus]: [char; 2]| {
@@ -178,5 +204,26 @@ mod tests {
             panic!("{sentence}")
         };
         assert!(read.location.point.distance(log[50].1.location.point) < 0.1);
+    }
+
+    #[test]
+    fn in_an_outage_the_receiver_is_silent_and_the_vehicle_keeps_its_speed() {
+        let start = Point::new(50.0, 4.0).unwrap();
+        let fix = |second: u64| {
+            let point = start.destination(90.0, second as f64 * 20.0);
+            let fix = Fix::measured(point, None, None, None);
+            (Duration::from_secs(second), fix)
+        };
+        let log: Vec<_> = (0..=50).chain(100..=150).map(fix).collect();
+        let journey = Journey::along(&log, Some(6), Duration::from_millis(80)).unwrap();
+        for stop in &journey.vehicles[0][1..5] {
+            assert_eq!((stop.dwell.as_secs_f64() * 10.0).round(), 30.0);
+        }
+        let replay = journey.replay.unwrap();
+        let speaks = |ms| replay.sentence(Duration::from_millis(ms)).is_some();
+        assert_eq!(
+            [5050, 5150, 9950, 10_050].map(speaks),
+            [true, false, false, true]
+        );
     }
 }

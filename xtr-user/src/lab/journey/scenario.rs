@@ -45,8 +45,13 @@ impl Scenario {
             rlocs: Rlocs::Ipv4,
             gap: Duration::from_millis(80),
             overlap: Duration::from_millis(20),
+            fade: Duration::ZERO,
+            radio: Vec::new(),
+            messages_lost_percent: 0,
+            second_itr: None,
             delay: Duration::from_millis(20),
             rate: 1000,
+            uplink_rate: None,
             silent: false,
             tcp: true,
             stations: false,
@@ -56,6 +61,7 @@ impl Scenario {
             probe_interval: None,
             web: None,
             replay: None,
+            other_build: None,
         };
         let mut track: Vec<usize> = (0..rsus).collect();
         let list = |rsus: std::ops::Range<usize>| rsus.map(rsu_name).collect::<Vec<_>>().join(",");

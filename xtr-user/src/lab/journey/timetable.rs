@@ -26,6 +26,18 @@ pub fn timetable(journey: &Journey) -> (Vec<Entry>, Duration) {
     for (vehicle, stops) in journey.vehicles.iter().enumerate() {
         let mut at = Duration::ZERO;
         for (index, &Stop { rsu: from, dwell }) in stops.iter().enumerate() {
+            if !journey.fade.is_zero() {
+                // The time in range is split evenly around it.
+                let start = (journey.break_length() + dwell - journey.fade) / 2;
+                entries.push(Entry {
+                    at: at + start,
+                    vehicle,
+                    change: Change::Tune {
+                        rsus: vec![from],
+                        gap: journey.fade,
+                    },
+                });
+            }
             at += dwell;
             let Some(to) = stops.get(index + 1).filter(|next| next.rsu != from) else {
                 continue;
