@@ -6,17 +6,18 @@ use bytemuck::{Pod, Zeroable};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Forwarded,
-    /// Left to the kernel's own stack.
+    /// The packet is left to the kernel's own stack.
     Passed,
-    /// Handed to the controller.
+    /// The packet is handed to the controller.
     Slow,
     Dropped,
-    /// Counted beside a packet's outcome.
+    /// This is no fate of a packet, but something that is counted beside it.
     Noted,
 }
 
 macro_rules! outcomes {
     ($($class:ident { $($(#[$doc:meta])* $variant:ident $field:ident,)+ })+) => {
+        /// What became of a frame. It decides the XDP verdict, and names the counter that rises.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         #[repr(u32)]
         pub enum Outcome { $($($(#[$doc])* $variant,)+)+ }
@@ -42,39 +43,40 @@ macro_rules! outcomes {
     };
 }
 
+// Add new outcomes at the end only. An upgrade then finds the old counts at the start of `Counters`.
 outcomes! {
     Forwarded {
         Encapsulated encapsulated,
         Replicated replicated,
         Decapsulated decapsulated,
         Reencapsulated reencapsulated,
-        /// Between two access interfaces of one instance.
+        /// The packet went between two access interfaces of one instance.
         Switched switched,
     }
     Passed {
         NotOurs not_ours,
         /// The source is not an EID of this router.
         ForeignSource foreign_source,
-        /// Link-local, broadcast, or inside the site.
+        /// The destination is link-local, broadcast, or inside the site.
         Local local,
         /// The destination is not an EID.
         Native native,
-        /// Decapsulated as a PETR, for the kernel to route.
+        /// This PETR decapsulated the packet, for the kernel to route.
         Proxied proxied,
     }
     Slow {
         Miss miss,
-        /// To be answered with an ICMP unreachable.
+        /// The controller is to answer with an ICMP unreachable.
         Refused refused,
         TtlExpired ttl_expired,
-        /// Larger than the path allows, or merged by GRO.
+        /// The packet is larger than the path allows, or was merged by GRO.
         TooBig too_big,
-        /// No neighbour entry, or a device that takes no redirect.
+        /// There is no neighbour entry, or the device takes no redirect.
         NoNextHop no_next_hop,
-        /// Replication of a multi-buffer frame, or in generic mode.
+        /// The kernel cannot replicate a multi-buffer frame, or any frame in generic mode.
         CannotClone cannot_clone,
         ToGateway to_gateway,
-        /// For a roaming EID that is not here, or whose held packets are on their way out.
+        /// The roaming EID is not here, or its held packets are still on their way out.
         Held held,
     }
     Dropped {
@@ -85,7 +87,7 @@ outcomes! {
         NegativeMapping negative_mapping,
         /// Congestion was marked on a packet that cannot carry the mark (RFC 6040 §4.2).
         Congestion congestion,
-        /// RFC 9302 §7.
+        /// The map versions are stale or impossible (RFC 9302 §6.1 and §7).
         MapVersion map_version,
         NoHeadroom no_headroom,
         NoDevice no_device,
@@ -96,15 +98,27 @@ outcomes! {
         BrokenEntry broken_entry,
     }
     Noted {
-        /// Encapsulated copies of replicated packets.
+        /// Each encapsulated copy of a replicated packet counts here.
         Copy copies,
         CopyFailed copies_failed,
         EventLost events_lost,
     }
+    Slow {
+        /// The frame lies in several buffers, and XDP cannot redirect such a frame to its device.
+        MultiBuffer multi_buffer,
+    }
+    Dropped {
+        /// The checksum of the outer IPv4 header is wrong.
+        BadChecksum bad_checksum,
+        /// The kernel refused the redirect of a frame that had been counted as forwarded.
+        RedirectRefused redirect_refused,
+        /// A driver did not send a frame that had been counted as forwarded.
+        DriverDropped driver_dropped,
+    }
 }
 
 impl Counters {
-    /// The index is an [`Outcome`].
+    /// The counter of the [`Outcome`] with this number.
     #[inline(always)]
     pub fn at(&mut self, index: usize) -> Option<&mut u64> {
         bytemuck::must_cast_mut::<Self, [u64; Outcome::ALL.len()]>(self).get_mut(index)

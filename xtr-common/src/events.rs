@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::Ipv6;
 
-/// A record in `xtr_events`.
+/// A change that the kernel has noticed, as a record in `xtr_events`. Its kind says which fields are set.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Event {
@@ -14,21 +14,22 @@ pub struct Event {
     pub port: u8,
     pub mac: [u8; 6],
     pub instance: u32,
-    pub group: u32,
+    pub cohort: u32,
     pub header: [u32; 2],
     pub eid: Ipv6,
     /// An RLOC, or the source of a multicast channel.
     pub peer: Ipv6,
 }
 
+/// The kinds of [`Event`].
 pub mod event {
-    /// A packet of `group` came from the RLOC `peer`.
+    /// A packet of `cohort` came from the RLOC `peer`.
     pub const MOVED: u8 = 1;
     /// A roaming `eid` that was not known to be here spoke from `mac` on `port`.
     pub const HEARD: u8 = 2;
     /// A watched entry took a packet from `peer` for `eid`.
     pub const USED: u8 = 3;
-    /// A watched `group` took a packet.
+    /// A watched `cohort` took a packet.
     pub const ACTIVE: u8 = 4;
     /// `peer` sent this LISP `header` on a packet from `eid`.
     pub const HEADER: u8 = 5;
@@ -38,9 +39,10 @@ pub mod event {
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Origin {
+    /// The outer source, if the packet came in a tunnel.
     pub rloc: Ipv6,
     pub instance: u32,
-    /// Of the IP packet in its frame.
+    /// Where the IP packet starts in its frame.
     pub offset: u32,
     pub len: u32,
     /// One of [`origin`].
@@ -58,24 +60,26 @@ impl Origin {
     }
 }
 
+/// The kinds of [`Origin`].
 pub mod origin {
     pub const ACCESS: u8 = 1;
     pub const TUNNEL: u8 = 2;
     /// An ICMP error about one of our encapsulated packets.
     pub const UNDERLAY_ERROR: u8 = 3;
-    /// IGMP or MLD.
+    /// An IGMP or MLD message from the access side.
     pub const MEMBERSHIP: u8 = 4;
 }
 
-/// Precedes an unchanged IP packet in `xtr_slow` and `xtr_misses`.
+/// The head of a record in `xtr_slow` or `xtr_misses`, by which the kernel punts a packet: hands it
+/// to the controller. The IP packet follows, as it arrived.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Punt {
     pub time_ns: u64,
     pub origin: Origin,
-    /// The station that waits for this packet to be dealt with.
+    /// The station whose later packets must wait until the controller has dealt with this one, or 0.
     pub station: u32,
-    /// The set whose other copies the kernel has made.
+    /// If not 0, the kernel has made some of this set's copies, and the controller makes the rest.
     pub remainder_of: u32,
     pub source_mac: [u8; 6],
     pub reserved: [u8; 2],

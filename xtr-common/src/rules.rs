@@ -12,10 +12,10 @@ pub const fn fold([a, b, c, d]: [u32; 4]) -> u32 {
     mix(mix(mix(a, b), c), d)
 }
 
-/// Keeps a flow on one locator and one source port (RFC 9300 §12).
+/// The hash that keeps a flow on one locator and one source port (RFC 9300 §12).
 #[inline(always)]
 pub const fn flow_hash(source: u32, destination: u32, protocol: u8, ports: u32) -> u32 {
-    // The first two products do not wait for each other.
+    // The first two products are independent, so the processor computes them side by side.
     let addresses =
         ((source as u64) << 32 | destination as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let sum =
@@ -23,19 +23,19 @@ pub const fn flow_hash(source: u32, destination: u32, protocol: u8, ports: u32) 
     ((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
 }
 
-/// TCP, UDP and SCTP begin with two ports.
+/// Whether a protocol's header begins with two ports, as those of TCP, UDP and SCTP do.
 #[inline(always)]
 pub const fn has_ports(protocol: u8) -> bool {
     matches!(protocol, 6 | 17 | 132)
 }
 
-/// In the dynamic range, so that it is never a LISP port.
+/// The outer UDP source port of a flow. It is in the dynamic range, so it is never a LISP port.
 #[inline(always)]
 pub const fn source_port(hash: u32) -> u16 {
     0xc000 | hash as u16
 }
 
-/// Words after the IP header that go into a digest: enough for a TCP or UDP checksum.
+/// A digest covers this many words after the IP header, which takes in a TCP or UDP checksum.
 pub const DIGEST_WORDS: usize = 6;
 
 /// Names a packet the same way at every RSU. It covers the word that holds the length in IPv6 and
@@ -67,6 +67,26 @@ pub const fn decapsulated_tos(inner: u8, outer: u8) -> Option<u8> {
 #[inline(always)]
 pub const fn is_newer(a: u16, b: u16) -> bool {
     a != 0 && b != 0 && if a > b { a - b <= 2048 } else { b - a > 2048 }
+}
+
+/// The source and destination map versions in the first word of a LISP header, if it has any. With
+/// both the N and the V bit set, the field is a nonce (RFC 9300 §5.3).
+#[inline(always)]
+pub const fn map_versions(first_word: u32) -> Option<(u16, u16)> {
+    use crate::flag::{NONCE, VERSIONS};
+    if first_word & (VERSIONS | NONCE) == VERSIONS {
+        Some(((first_word >> 12) as u16 & 0xfff, first_word as u16 & 0xfff))
+    } else {
+        None
+    }
+}
+
+/// Whether an ETR whose mappings have the version `ours` takes a packet with this destination
+/// version. An unversioned ETR takes none (RFC 9302 §6.1). The null version is not allowed there, and
+/// nobody can hold a newer version than the ETR itself (§7.1).
+#[inline(always)]
+pub const fn accepts_destination_version(carried: u16, ours: u16) -> bool {
+    ours != 0 && carried != 0 && !is_newer(carried, ours)
 }
 
 /// The LISP header, in host order (RFC 9300 §5.3). A nonce displaces the versions.

@@ -1,4 +1,7 @@
-//! Keys and values of the maps: EID → [`Entry`] → [`Group`] → [`Set`] → [`Hop`].
+//! Keys and values of the maps: EID → [`Entry`] → [`Cohort`] → [`Set`] → [`Hop`].
+//!
+//! A *cohort* is the EIDs that share their locators; its map is named `xtr_groups`. A set lists those
+//! locators as hops, and a hop holds the headers that lead to one of them.
 //!
 //! A set or hop never changes while in use. The controller writes a new one and then stores its
 //! index, so a packet sees the old or the new, never a mix. Index 0 means none.
@@ -7,19 +10,21 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::{MAX_COPIES, MAX_RLOCS};
 
+/// An IPv4 address, aligned so that the kernel reads it as one word.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(4))]
 pub struct Ipv4 {
     pub octets: [u8; 4],
 }
 
-/// Also holds an IPv4 address, mapped, where either family may stand.
+/// An IPv6 address. Where either family may stand, it holds an IPv4 address in mapped form.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(4))]
 pub struct Ipv6 {
     pub octets: [u8; 16],
 }
 
+/// The key of the IPv4 tables.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Eid4 {
@@ -27,6 +32,7 @@ pub struct Eid4 {
     pub address: Ipv4,
 }
 
+/// The key of the IPv6 tables.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Eid6 {
@@ -47,10 +53,11 @@ pub struct Channel {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Entry {
-    /// One of [`remote`] or [`local`], as the table is.
+    /// One of [`remote`] in the map-cache, and one of [`local`] in the `xtr_own_` tables.
     pub kind: u16,
     /// While set, the next packet clears it and raises [`crate::event::USED`].
     pub watched: u16,
+    /// An index into the array that the kind names.
     pub target: u32,
 }
 
@@ -81,65 +88,69 @@ impl Bucket {
 
 /// Kinds of entry in the map-cache tables.
 pub mod remote {
-    /// Encapsulate; the target is a group.
-    pub const GROUP: u16 = 1;
-    /// Not an EID: the kernel routes it.
+    /// The packet is encapsulated. The target is a cohort.
+    pub const COHORT: u16 = 1;
+    pub use COHORT as GROUP;
+    /// The destination is not an EID, so the kernel routes the packet.
     pub const NATIVE: u16 = 2;
     pub const DROP: u16 = 3;
-    /// Drop, and tell the sender.
+    /// The packet is dropped, and the controller tells its sender.
     pub const REFUSE: u16 = 4;
-    /// Treat as a miss.
+    /// The packet goes to the controller, as if there were no entry.
     pub const ASK: u16 = 5;
-    /// Behind this router.
+    /// The destination is behind this router.
     pub const SITE: u16 = 6;
 }
 
 /// Kinds of entry in the tables of what lies behind this router.
 pub mod local {
-    /// Deliver; the target is a hop.
+    /// The packet is delivered. The target is a hop.
     pub const NEIGHBOUR: u16 = 1;
-    /// Ours, with no next hop yet.
+    /// The EID is in our site, but its next hop is not known yet.
     pub const SITE: u16 = 2;
-    /// An address of the gateway itself.
+    /// The EID is an address of the gateway itself.
     pub const GATEWAY: u16 = 3;
     /// The target is a station.
     pub const STATION: u16 = 4;
-    /// May appear on the access side.
+    /// The EID roams, and may appear on the access side.
     pub const ROAMING: u16 = 5;
-    /// Not here, but served as an RTR.
+    /// The EID is elsewhere, and this router is an RTR for it.
     pub const RELAY: u16 = 6;
-    /// Not here, but served as a PITR.
+    /// The EID is elsewhere, and this router is a PITR for it.
     pub const PROXY: u16 = 7;
-    /// Not here, but served as an RTR and as a PITR.
+    /// The EID is elsewhere, and this router is both an RTR and a PITR for it.
     pub const RELAY_AND_PROXY: u16 = 8;
 }
 
-/// EIDs that travel together. A move is one store to `route`.
+/// The EIDs that share their locators, such as those of one train. One store to `route` moves them all.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub struct Group {
+pub struct Cohort {
     pub route: Route,
     /// While set, the next packet clears it and raises [`crate::event::ACTIVE`].
     pub watched: u32,
-    /// Folds of the last two outer sources reported, and when.
+    /// The last two outer sources that were reported, each reduced by [`crate::fold`].
     pub seen: u32,
     pub seen_before: u32,
     pub reserved: u32,
+    /// When the last of them was reported.
     pub seen_ns: u64,
 }
 
-/// It is read and written whole.
+pub use Cohort as Group;
+
+/// A cohort's current set. It fits one word, so that it is read and written whole.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Route {
     pub set: u32,
     /// If the set is just one hop, that hop, which spares a packet the set. Otherwise 0.
     pub hop: u16,
-    /// The set's.
+    /// A copy of the set's map version.
     pub version: u16,
 }
 
-/// Where a group's packets go.
+/// The locators to which a cohort's packets go, and how they are shared among them.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Set {
@@ -152,23 +163,27 @@ pub struct Set {
     pub remainder: u8,
     /// The largest inner packet that every hop takes.
     pub mtu: u16,
-    /// Of the mapping; 0 is unversioned.
+    /// The version of the mapping, or 0 if it has none.
     pub version: u16,
-    /// Non-zero if the outer source of the group's own packets is evidence of position.
+    /// Non-zero if the outer source of the cohort's own packets is evidence of position.
     pub tracked: u16,
     /// Non-zero if every hop leaves by the first port.
     pub one_port: u16,
-    /// For replication, those of one port stand together.
+    /// Indexes into `xtr_hops`. For replication, the hops of one port stand together.
     pub hops: [u16; MAX_COPIES],
+    /// The port by which each hop leaves.
     pub ports: [u8; MAX_COPIES],
     /// A flow takes the first hop whose bound is not below the top of its hash.
     pub bounds: [u16; MAX_COPIES],
 }
 
+/// The ways in which a [`Set`] uses its hops.
 pub mod mode {
+    /// Each flow takes one hop.
     pub const BALANCE: u8 = 1;
+    /// Each packet takes every hop.
     pub const REPLICATE: u8 = 2;
-    /// Replication that only the controller can do.
+    /// The controller makes every copy, because the kernel cannot.
     pub const SLOW: u8 = 3;
 }
 
@@ -176,7 +191,7 @@ pub mod mode {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Hop {
-    /// Ethernet and, for an RLOC, outer IP and UDP.
+    /// The Ethernet header and, toward an RLOC, the outer IP and UDP headers.
     pub header: [u8; 64],
     /// The ones'-complement sum of the constant words of an outer IPv4 header, as they lie in memory.
     pub partial_sum: u32,
@@ -185,10 +200,11 @@ pub struct Hop {
     /// The largest inner packet.
     pub mtu: u16,
     pub port: u16,
-    /// 0 for a neighbour on the access side.
+    /// The bytes that encapsulation adds, which is 0 for a neighbour on the access side.
     pub overhead: u32,
 }
 
+/// An interface that the ingress program runs on. Its index in `xtr_ifaces` is its port.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Interface {
@@ -205,23 +221,58 @@ pub struct Interface {
     pub mask6: Ipv6,
 }
 
+/// What XDP can send through an interface. Its index in `xtr_port_caps` is the port.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct PortCapabilities {
+    /// Non-zero if a frame that lies in several buffers can be redirected to it.
+    pub multi_buffer: u32,
+    pub reserved: u32,
+}
+
+/// A member of one of our bonds, in `xtr_bond_ports` under its own interface index. In native mode
+/// the kernel reports that index, and not the bond's, as where a frame arrived.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct BondPort {
+    /// The interface index of the bond.
+    pub bond: u32,
+    /// Non-zero while it stands by. It then receives a second copy of each multicast frame.
+    pub backup: u32,
+}
+
+/// How a tracepoint recognises the devices of the router's network namespace.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct DeviceIdentity {
+    /// What `SO_NETNS_COOKIE` gives in that namespace.
+    pub namespace_cookie: u64,
+    /// The offset of `ifindex` in the kernel's `struct net_device`.
+    pub ifindex_offset: u64,
+    /// The offset of `nd_net` in `struct net_device`.
+    pub namespace_offset: u64,
+    /// The offset of `net_cookie` in `struct net`.
+    pub cookie_offset: u64,
+}
+
+/// The router's roles and RLOCs: the only value of `xtr_settings`.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Settings {
     pub layout: u32,
-    /// Without a mapping system, what has no mapping is not an EID.
+    /// Non-zero if there is a mapping system. Without one, an address with no mapping is not an EID.
     pub resolves: u8,
-    /// Some group is tracked, so decapsulation looks at inner sources.
+    /// Non-zero if some cohort is tracked, so that decapsulation must look up inner sources.
     pub tracks: u8,
     pub pitr: u8,
     pub petr: u8,
     pub rsu: u8,
     pub generic: u8,
-    /// Of our own mappings; 0 is unversioned.
+    /// The version of our own mappings, or 0 if they have none.
     pub version: u16,
     /// The flags of the LISP header that the controller wants to hear of.
     pub heeded: u32,
-    /// 0 leaves them out.
+    /// The locator-status bits that we send, or 0 to send none.
     pub status_bits: u32,
     pub rlocs4: [Ipv4; MAX_RLOCS],
     pub rlocs6: [Ipv6; MAX_RLOCS],
@@ -239,7 +290,7 @@ pub struct Peer {
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Station {
-    /// The hop that reaches it; 0 while it is away.
+    /// The hop that reaches it, or 0 while it is away.
     pub hop: u32,
     /// The digest of the last packet delivered.
     pub delivered: u32,
@@ -249,10 +300,14 @@ pub struct Station {
     pub confirmed_ns: u64,
     pub confirmed: u32,
     pub reserved: u32,
-    /// Packets stay behind those handed to the controller until it has caught up, or until `open_ns`.
+    /// When the kernel last handed one of its packets to the controller.
     pub punted_ns: u64,
+    /// The controller has dealt with the packets up to this time. Until it has caught up with
+    /// `punted_ns`, new packets go to it too, so that they do not overtake.
     pub drained_ns: u64,
+    /// From this time on, XDP delivers even if the controller has not caught up.
     pub open_ns: u64,
+    /// When the kernel last reported having heard it.
     pub reported_ns: u64,
     /// The outer source of the last packet delivered.
     pub itr: Ipv6,

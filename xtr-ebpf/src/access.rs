@@ -7,39 +7,41 @@ use crate::{
     parse::{ETH, Family, Scope},
 };
 
+/// Sends a packet into the overlay if its source may use it. Returns `None` if it is not whole.
 #[inline(always)]
-pub fn receive<F: Family>(at: &Arrival) -> Option<Outcome> {
-    let mut packet = F::parse(at.ctx, ETH)?;
-    if !frame::holds(at.ctx, ETH + packet.len) {
+pub fn receive<F: Family>(arrival: &Arrival) -> Option<Outcome> {
+    let mut packet = F::parse(arrival.ctx, ETH)?;
+    if !frame::has_bytes(arrival.ctx, ETH + packet.len) {
         return None;
     }
-    let instance = at.interface.instance;
+    let instance = arrival.interface.instance;
     let mut origin = Origin {
         instance,
         offset: ETH as u32,
         len: packet.len as u32,
         kind: origin::ACCESS,
-        port: at.port,
+        port: arrival.port,
         outer_ttl: 0,
         outer_tos: 0,
         rloc: Ipv6::default(),
     };
-    let ours = F::in_site(at.interface, packet.source) || discover::source::<F>(at, packet.source);
+    let ours = F::in_site(arrival.interface, packet.source)
+        || discover::check_source::<F>(arrival, packet.source);
     let scope = F::scope(packet.destination);
     if (scope != Scope::Unicast || packet.protocol == F::ICMP)
-        && discover::signalling(at, &packet, &mut origin)
+        && discover::inspect_signalling(arrival, &packet, &mut origin)
         || scope == Scope::Link
     {
         return Some(Outcome::Local);
     }
     // RFC 6832 §5.2: a PITR takes any source, but only for the EIDs that it advertises.
     let proxied = || {
-        at.settings.pitr != 0
-            && F::local(instance, packet.destination)
+        arrival.settings.pitr != 0
+            && F::look_up_local(instance, packet.destination)
                 .is_some_and(|entry| matches!(entry.kind, local::PROXY | local::RELAY_AND_PROXY))
     };
     if !ours && !proxied() {
         return Some(Outcome::ForeignSource);
     }
-    Some(encap::forward(at, &mut packet, &origin))
+    Some(encap::forward(arrival, &mut packet, &origin))
 }

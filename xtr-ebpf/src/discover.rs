@@ -4,7 +4,7 @@ use core::mem::offset_of;
 
 use bytemuck::must_cast;
 use network_types::{arp::ArpHdr, ip::IpProto};
-use xtr_common::{Entry, Event, Ipv6, Origin, event, local, origin};
+use xtr_common::{Entry, Event, Ipv6, Origin, Outcome, event, local, origin};
 
 use crate::{
     Arrival,
@@ -16,47 +16,55 @@ use crate::{
 
 /// The least time between two reports of one station.
 const REPORT_GAP_NS: u64 = 1_000_000;
-/// RFC 4861 §4.4.
+/// The ICMPv6 type of a Neighbor Advertisement (RFC 4861 §4.4).
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
+/// Where the target address lies in that message.
+const TARGET: usize = 8;
 
 /// Whether an address is an EID of this router. A roaming one is noted as heard.
 #[inline(always)]
-pub fn source<F: Family>(at: &Arrival, address: F::Address) -> bool {
-    let Some(entry) = F::local(at.interface.instance, address) else {
+pub fn check_source<F: Family>(arrival: &Arrival, address: F::Address) -> bool {
+    let Some(entry) = F::look_up_local(arrival.interface.instance, address) else {
         return false;
     };
     match entry.kind {
         local::STATION | local::ROAMING => {
-            heard(at, &entry, &F::wide(address));
+            note_heard(arrival, &entry, &F::to_ipv6(address));
             true
         }
         kind => matches!(kind, local::NEIGHBOUR | local::SITE),
     }
 }
 
+/// On a road-side unit, notes the sender of an ARP packet as heard.
 #[inline(always)]
-pub fn arp(at: &Arrival) {
-    if at.settings.rsu != 0
-        && at.interface.access != 0
-        && let Some(arp) = Bytes::<{ ArpHdr::LEN }>::at(at.ctx, ETH)
+pub fn inspect_arp(arrival: &Arrival) {
+    if arrival.settings.rsu != 0
+        && arrival.interface.access != 0
+        && let Some(arp) = Bytes::<{ ArpHdr::LEN }>::at(arrival.ctx, ETH)
         && arp.be16(offset_of!(ArpHdr, ptype)) == parse::IPV4
     {
-        source::<V4>(at, arp.get(offset_of!(ArpHdr, spa)));
+        check_source::<V4>(arrival, arp.get(offset_of!(ArpHdr, spa)));
     }
 }
 
 /// Looks at ND, IGMP and MLD, and says whether the packet was a membership message.
 #[inline(always)]
-pub fn signalling<F: Family>(at: &Arrival, packet: &Packet<F>, origin: &mut Origin) -> bool {
+pub fn inspect_signalling<F: Family>(
+    arrival: &Arrival,
+    packet: &Packet<F>,
+    origin: &mut Origin,
+) -> bool {
     let is_v6 = F::ETHER_TYPE == parse::IPV6;
     // An advertisement may come from a link-local address, and names the EID as its target.
     if is_v6
         && packet.protocol == V6::ICMP
-        && at.settings.rsu != 0
-        && let Some(message) = Bytes::<24>::at(at.ctx, ETH + V6::HEADER)
+        && arrival.settings.rsu != 0
+        && let Some(message) =
+            Bytes::<{ TARGET + size_of::<Ipv6>() }>::at(arrival.ctx, ETH + V6::HEADER)
         && message.get::<u8>(0) == NEIGHBOUR_ADVERTISEMENT
     {
-        source::<V6>(at, message.get(8));
+        check_source::<V6>(arrival, message.get(TARGET));
     }
     // MLD follows a hop-by-hop header, and has a hop limit of 1 (RFC 3810 §5).
     let membership = if is_v6 {
@@ -68,18 +76,15 @@ pub fn signalling<F: Family>(at: &Arrival, packet: &Packet<F>, origin: &mut Orig
         return false;
     }
     origin.kind = origin::MEMBERSHIP;
-    report::ask(
-        at.ctx,
-        origin,
-        F::fold(packet.source),
-        xtr_common::Outcome::Local,
-    );
+    report::punt_within_budget(arrival.ctx, origin, F::fold(packet.source), Outcome::Local);
     true
 }
 
+/// Records that a roaming EID has spoken. The controller is told only if the EID is new here, or has
+/// spoken from another MAC or port.
 #[inline(never)]
-fn heard(at: &Arrival, entry: &Entry, eid: &Ipv6) {
-    let mac = parse::source_mac(at.ctx);
+fn note_heard(arrival: &Arrival, entry: &Entry, eid: &Ipv6) {
+    let mac = parse::source_mac(arrival.ctx);
     let now = maps::now();
     if entry.kind == local::STATION
         && let Some(station) = maps::station(entry.target)
@@ -87,24 +92,24 @@ fn heard(at: &Arrival, entry: &Entry, eid: &Ipv6) {
         station.confirmed = station.delivered;
         station.confirmed_ns = station.delivered_ns;
         station.heard_ns = now;
-        let known = maps::hop(maps::once(&station.hop)).is_some_and(|hop| {
+        let known = maps::hop(maps::read_once(&station.hop)).is_some_and(|hop| {
             let [a, b, c, ..] = *bytemuck::must_cast_ref::<_, [u16; 40]>(hop);
-            parse::mac_difference([a, b, c], mac) | (hop.port ^ u16::from(at.port)) == 0
+            parse::mac_difference([a, b, c], mac) | (hop.port ^ u16::from(arrival.port)) == 0
         });
         if known || now.wrapping_sub(station.reported_ns) < REPORT_GAP_NS {
             return;
         }
         station.reported_ns = now;
     } else if !report::within_budget(u32::from(mac[1]) << 16 | u32::from(mac[2])) {
-        maps::count(xtr_common::Outcome::EventLost);
+        maps::count(Outcome::EventLost);
         return;
     }
-    report::event(&Event {
+    report::send_event(&Event {
         time_ns: now,
         kind: event::HEARD,
-        port: at.port,
+        port: arrival.port,
         mac: must_cast(mac),
-        instance: at.interface.instance,
+        instance: arrival.interface.instance,
         eid: *eid,
         ..Event::default()
     });

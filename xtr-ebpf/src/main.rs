@@ -1,4 +1,8 @@
-//! The XDP programs of xtr. They apply maps and hold no policy.
+//! The kernel programs of xtr. They apply maps and hold no policy.
+//!
+//! `xtr_ingress` gives a frame from the underlay to `decap`, and one from the site to `access`. Both
+//! end in `encap`, toward an RLOC, or in `deliver`, toward a host. What they cannot finish goes to the
+//! controller through `report`. Each step returns an `Outcome`, which is counted and decides the verdict.
 
 #![no_std]
 #![no_main]
@@ -7,6 +11,7 @@ mod access;
 mod decap;
 mod deliver;
 mod discover;
+mod drops;
 mod encap;
 mod frame;
 mod icmp;
@@ -19,12 +24,17 @@ use aya_ebpf::{Global, bindings::xdp_action, macros::xdp, programs::XdpContext};
 use aya_log_ebpf::debug;
 use xtr_common::{Class, Interface, Outcome, Settings};
 
-use crate::parse::{V4, V6};
+use crate::parse::{ETH, V4, V6};
 
-/// Set by the loader. It is constant to the verifier, which removes the logging when it is off.
+/// The loader sets this. It is constant to the verifier, which removes the logging when it is off.
 #[allow(unsafe_code)]
 #[unsafe(no_mangle)]
 static XTR_DEBUG: Global<u8> = Global::new(0);
+
+/// The loader sets this on kernels whose drivers allow [`frame::pull_headers`].
+#[allow(unsafe_code)]
+#[unsafe(no_mangle)]
+static XTR_PULL_HEADERS: Global<u8> = Global::new(0);
 
 #[allow(unsafe_code)]
 #[unsafe(link_section = "license")]
@@ -65,44 +75,60 @@ fn xtr_ingress(ctx: XdpContext) -> u32 {
 #[xdp(frags, map = "devmap")]
 #[inline(always)]
 fn xtr_egress(ctx: XdpContext) -> u32 {
-    if replicate::finish(&ctx) {
+    if replicate::finish_copy(&ctx) {
         return xdp_action::XDP_PASS;
     }
     maps::count(Outcome::CopyFailed);
     xdp_action::XDP_DROP
 }
 
+/// Returns `None` for a frame that is none of the router's business.
 #[inline(always)]
 fn handle(ctx: &XdpContext) -> Option<Outcome> {
-    let (port, interface) = maps::interface(ctx.ingress_ifindex() as u32)?;
-    let at = Arrival {
+    if !frame::is_linear(ctx, ETH) && XTR_PULL_HEADERS.load() != 0 && !frame::pull_headers(ctx) {
+        return Some(Outcome::NoHeadroom);
+    }
+    let ifindex = ctx.ingress_ifindex() as u32;
+    let (port, interface) = maps::interface(ifindex).or_else(|| receiving_bond(ctx, ifindex))?;
+    let arrival = Arrival {
         ctx,
         settings: maps::settings()?,
         interface,
         port,
     };
-    match parse::ether_type(&at)? {
-        parse::IPV4 => handle_ip::<V4>(&at),
-        parse::IPV6 => handle_ip::<V6>(&at),
+    match parse::ether_type(&arrival)? {
+        parse::IPV4 => handle_ip::<V4>(&arrival),
+        parse::IPV6 => handle_ip::<V6>(&arrival),
         parse::ARP => {
-            discover::arp(&at);
+            discover::inspect_arp(&arrival);
             None
         }
         _ => None,
     }
 }
 
+/// The bond on whose behalf one of its members has received a frame.
 #[inline(always)]
-fn handle_ip<F: parse::Family>(at: &Arrival) -> Option<Outcome> {
-    if at.interface.underlay != 0
-        && let Some(outcome) = decap::receive::<F>(at)
+fn receiving_bond(ctx: &XdpContext, ifindex: u32) -> Option<(u8, &'static Interface)> {
+    let member = maps::bond_port(ifindex)?;
+    // A backup still takes unicast frames, which reach it before the controller learns of a fail-over.
+    if member.backup != 0 && parse::is_multicast(frame::Bytes::at(ctx, 0)?) {
+        return None;
+    }
+    maps::interface(member.bond)
+}
+
+#[inline(always)]
+fn handle_ip<F: parse::Family>(arrival: &Arrival) -> Option<Outcome> {
+    if arrival.interface.underlay != 0
+        && let Some(outcome) = decap::receive::<F>(arrival)
     {
         return Some(outcome);
     }
-    if at.interface.access == 0 {
+    if arrival.interface.access == 0 {
         return None;
     }
-    access::receive::<F>(at)
+    access::receive::<F>(arrival)
 }
 
 #[panic_handler]

@@ -11,19 +11,28 @@ use aya_ebpf::{
 };
 use bytemuck::{must_cast, must_cast_ref};
 use xtr_common::{
-    Bucket, Channel, Counters, Eid4, Eid6, Entry, Event, Group, Hop, Interface, Ipv6, MAX_COPIES,
-    Outcome, PORT_PROBES, PORTS, Peer, Punt, Route, Set, Settings, Shortcut, Station,
+    BondPort, Bucket, Channel, Cohort, Counters, Eid4, Eid6, Entry, Event, Hop, Interface, Ipv6,
+    MAX_COPIES, Outcome, PORT_PROBES, PORTS, Peer, PortCapabilities, Punt, Route, Set, Settings,
+    Shortcut, Station,
 };
 
+/// An array that the controller maps into its own memory.
 type Shared<T, const N: usize = 1> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
-type Hash<K, V> = HashMap<K, V, 1, { BPF_F_NO_PREALLOC as usize }>;
+type Hash<K, V, const N: usize = 1> = HashMap<K, V, N, { BPF_F_NO_PREALLOC as usize }>;
+/// A ring that carries packets to the controller.
 pub type Ring = RingBuf<Punt, 4096>;
 
 /// A count that starts again with each `round`.
 #[repr(C)]
-pub struct Tally {
+pub struct RoundCount {
     pub round: u32,
     pub count: u32,
+}
+
+/// Room for one whole frame. No driver takes an MTU that needs more.
+#[repr(C)]
+pub struct Scratch {
+    pub bytes: [u8; 16384],
 }
 
 macro_rules! maps {
@@ -47,15 +56,18 @@ maps! {
     "xtr_own_nets4" OWN_NETS4: LpmTrie<Eid4, Entry, 1>;
     "xtr_own_nets6" OWN_NETS6: LpmTrie<Eid6, Entry, 1>;
     "xtr_clients" CLIENTS: LpmTrie<Eid6, Entry, 1>;
-    "xtr_groups" GROUPS: Shared<Group>;
+    "xtr_groups" COHORTS: Shared<Cohort>;
     "xtr_sets" SETS: Shared<Set>;
     "xtr_hops" HOPS: Shared<Hop>;
     "xtr_stations" STATIONS: Shared<Station>;
     "xtr_peers" PEERS: Hash<Ipv6, Peer>;
     "xtr_ports" DEVICES: DevMap<PORTS>;
+    "xtr_port_caps" PORT_CAPABILITIES: Shared<PortCapabilities, PORTS>;
+    "xtr_bond_ports" BOND_PORTS: Hash<u32, BondPort, PORTS>;
+    "xtr_scratch" SCRATCH: PerCpuArray<Scratch, 1>;
     "xtr_counters" COUNTERS: PerCpuArray<Counters, 1>;
-    "xtr_budgets" BUDGETS: PerCpuArray<Tally, 256>;
-    "xtr_copies" COPIES: PerCpuArray<Tally, { PORTS + 1 }>;
+    "xtr_budgets" BUDGETS: PerCpuArray<RoundCount, 256>;
+    "xtr_copies" COPIES: PerCpuArray<RoundCount, { PORTS + 1 }>;
     "xtr_events" pub EVENTS: RingBuf<Event, 4096>;
     "xtr_misses" pub MISSES: Ring;
     "xtr_slow" pub SLOW: Ring;
@@ -98,7 +110,7 @@ fn value<T>(pointer: Option<*mut T>) -> Option<&'static mut T> {
 }
 
 #[inline(always)]
-fn longest<K>(trie: &LpmTrie<K, Entry, 1>, key: K) -> Option<&'static mut Entry> {
+fn longest_match<K>(trie: &LpmTrie<K, Entry, 1>, key: K) -> Option<&'static mut Entry> {
     let key = Key::new(size_of::<K>() as u32 * 8, key);
     // SAFETY: the key has the trie's type. The helper is called directly because aya lends a
     // trie's values only immutably.
@@ -115,7 +127,7 @@ macro_rules! eid_lookups {
     ($($lookup:ident($key:ty) $hosts:ident $nets:ident;)+) => {$(
         #[inline(always)]
         pub fn $lookup(key: $key) -> Option<&'static mut Entry> {
-            value($hosts.get_ptr_mut(key)).or_else(|| longest(&$nets, key))
+            value($hosts.get_ptr_mut(key)).or_else(|| longest_match(&$nets, key))
         }
     )+};
 }
@@ -133,6 +145,7 @@ static XTR_BUCKETS: Global<u32> = Global::new(1);
 #[unsafe(no_mangle)]
 static XTR_OWN_BUCKETS: Global<u32> = Global::new(1);
 
+/// Looks for an IPv4 host's entry in a table of shortcuts, which is quicker than the hash.
 #[inline(always)]
 fn shortcut(table: &Shared<Bucket>, buckets: u32, key: Eid4) -> Option<Entry> {
     if key.instance != 0 {
@@ -142,7 +155,7 @@ fn shortcut(table: &Shared<Bucket>, buckets: u32, key: Eid4) -> Option<Entry> {
     let wanted: u32 = must_cast(key.address);
     let mut all = must_cast_ref::<_, [u64; 4]>(bucket)
         .iter()
-        .map(|place| must_cast::<_, Shortcut>(once(place)));
+        .map(|place| must_cast::<_, Shortcut>(read_once(place)));
     let entry = all
         .find(|found| must_cast::<_, u32>(found.address) == wanted)?
         .entry;
@@ -173,17 +186,19 @@ macro_rules! array_lookups {
 }
 
 array_lookups! {
-    group GROUPS Group;
+    cohort COHORTS Cohort;
     set SETS Set;
     hop HOPS Hop;
     station STATIONS Station;
-    budget BUDGETS Tally;
-    copies COPIES Tally;
+    budget BUDGETS RoundCount;
+    copies COPIES RoundCount;
+    scratch SCRATCH Scratch;
 }
 
+/// Reads a cohort's route in one load, since the controller may be replacing it.
 #[inline(always)]
-pub fn route(group: &Group) -> Route {
-    must_cast(once(must_cast_ref::<_, u64>(&group.route)))
+pub fn route(cohort: &Cohort) -> Route {
+    must_cast(read_once(must_cast_ref::<_, u64>(&cohort.route)))
 }
 
 #[inline(always)]
@@ -199,7 +214,7 @@ pub fn peer(rloc: &Ipv6) -> Option<&'static mut Peer> {
 /// Whether a source may leave the overlay through this PETR.
 #[inline(always)]
 pub fn is_client(source: Eid6) -> bool {
-    longest(&CLIENTS, source).is_some()
+    longest_match(&CLIENTS, source).is_some()
 }
 
 #[inline(always)]
@@ -207,7 +222,20 @@ pub fn settings() -> Option<&'static Settings> {
     SETTINGS.get(0)
 }
 
-/// An interface and its port.
+#[inline(always)]
+pub fn bond_port(ifindex: u32) -> Option<&'static mut BondPort> {
+    value(BOND_PORTS.get_ptr_mut(ifindex))
+}
+
+/// Whether a frame that lies in several buffers can be redirected to a port.
+#[inline(always)]
+pub fn takes_multi_buffer(port: u16) -> bool {
+    PORT_CAPABILITIES
+        .get(port.into())
+        .is_some_and(|capabilities| capabilities.multi_buffer != 0)
+}
+
+/// The port and the settings of one of our interfaces.
 #[inline(always)]
 pub fn interface(ifindex: u32) -> Option<(u8, &'static Interface)> {
     (0..PORT_PROBES as u32).find_map(|probe| {
@@ -227,13 +255,14 @@ pub fn redirect(port: u16, outcome: Outcome) -> Outcome {
         .map_or(Outcome::NoDevice, |_| outcome)
 }
 
+/// Counts a frame's outcome. The two commonest have code of their own, with a constant index.
 #[inline(always)]
 pub fn count(outcome: Outcome) {
     match outcome {
         Outcome::Encapsulated => add(Outcome::Encapsulated, 1),
         Outcome::Decapsulated => add(Outcome::Decapsulated, 1),
         // The verifier needs the bounds check that LLVM would leave out.
-        other => add_at(once(&(other as usize)), 1),
+        other => add_at(read_once(&(other as usize)), 1),
     }
 }
 
@@ -252,7 +281,7 @@ fn add_at(index: usize, count: u64) {
 /// Reads a value exactly once. That keeps a word that the controller may change from being read
 /// twice, and keeps a bounds check that LLVM could prove, and the verifier could not.
 #[inline(always)]
-pub fn once<T: Copy>(value: &T) -> T {
+pub fn read_once<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid and aligned.
     unsafe { core::ptr::read_volatile(value) }
 }

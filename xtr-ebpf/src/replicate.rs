@@ -3,39 +3,65 @@
 //! XDP clones a frame only by a devmap broadcast, and every clone on a device runs the same egress
 //! program. So the ingress program stamps the frame with its set and a packet number, and the
 //! egress program counts the consecutive frames with that number to learn which copy it holds.
+//!
+//! The stamp lies where the Ethernet and outer headers will be, and never leaves the machine. Its
+//! numbers are in the host's byte order.
+//!
+//! ```text
+//!  byte  0               4               8              12      14      16
+//!        +---------------+---------------+---------------+-------+-------+
+//!     0  |      set      | packet number |    unused     |0xffff |unused |
+//!        +---------------+---------------+-------+---+---+-------+-------+
+//!    16  |   instance    |   flow hash   |length |TTL|TOS|    unused     |
+//!        +---------------+---------------+-------+---+---+---------------+
+//!    32  |        unused, up to byte 50, where the inner packet starts   |
+//!        +---------------------------------------------------------------+
+//! ```
 
 use aya_ebpf::programs::XdpContext;
 use xtr_common::{MAX_COPIES, OVERHEAD_V4, Outcome, PORTS, Set};
 
 use crate::{
-    encap::{self, Outer},
+    encap::{self, OuterFields},
     frame::{self, Bytes},
     maps,
     parse::{ETH, ETHER_TYPE},
 };
 
 /// The stamp takes the place of the headers of an IPv4 hop.
-const ROOM: usize = ETH + OVERHEAD_V4;
-/// A reserved EtherType. Every other frame that we redirect has ours, so a stamp cannot be forged.
+const STAMP_LEN: usize = ETH + OVERHEAD_V4;
+/// This reserved EtherType marks a stamp. We write the EtherType of every frame that we redirect, so a
+/// sender cannot forge one.
 const STAMPED: u16 = 0xffff;
-const SET: usize = 0;
-const NUMBER: usize = 4;
-const OUTER: usize = 16;
+const SET_OFFSET: usize = 0;
+const NUMBER_OFFSET: usize = 4;
+const OUTER_FIELDS_OFFSET: usize = 16;
 
+/// The slot of `xtr_copies` that numbers this CPU's packets. The slots before it belong to the ports.
+const NUMBERING_SLOT: u32 = PORTS as u32;
+
+/// Stamps the packet at `offset` for the set at `index`, and has the kernel clone it.
 #[inline(always)]
-pub fn start(ctx: &XdpContext, offset: usize, index: u32, set: &Set, outer: &Outer) -> Outcome {
-    let Some(numbers) = maps::copies(PORTS as u32) else {
+pub fn stamp_and_clone(
+    ctx: &XdpContext,
+    offset: usize,
+    index: u32,
+    set: &Set,
+    outer: &OuterFields,
+) -> Outcome {
+    let Some(numbers) = maps::copies(NUMBERING_SLOT) else {
         return Outcome::BrokenEntry;
     };
-    let Some(stamp) = frame::shift(ctx, offset, ROOM).and_then(|()| Bytes::<ROOM>::at(ctx, 0))
+    let Some(stamp) =
+        frame::move_start(ctx, offset, STAMP_LEN).and_then(|()| Bytes::<STAMP_LEN>::at(ctx, 0))
     else {
         return Outcome::NoHeadroom;
     };
     numbers.round = numbers.round.wrapping_add(1);
-    stamp.set(SET, index);
-    stamp.set(NUMBER, numbers.round);
+    stamp.set(SET_OFFSET, index);
+    stamp.set(NUMBER_OFFSET, numbers.round);
     stamp.set(ETHER_TYPE, STAMPED);
-    stamp.set(OUTER, *outer);
+    stamp.set(OUTER_FIELDS_OFFSET, *outer);
     if maps::broadcast(set.fan) {
         maps::add(Outcome::Copy, set.count.into());
         Outcome::Replicated
@@ -46,34 +72,40 @@ pub fn start(ctx: &XdpContext, offset: usize, index: u32, set: &Set, outer: &Out
 
 /// Gives a stamped frame its own outer header, and says whether the frame may leave.
 #[inline(always)]
-pub fn finish(ctx: &XdpContext) -> bool {
-    let stamp = Bytes::<ROOM>::at(ctx, 0).filter(|stamp| stamp.get::<u16>(ETHER_TYPE) == STAMPED);
-    stamp.is_none_or(|stamp| address(ctx, stamp).is_some())
+pub fn finish_copy(ctx: &XdpContext) -> bool {
+    let stamp =
+        Bytes::<STAMP_LEN>::at(ctx, 0).filter(|stamp| stamp.get::<u16>(ETHER_TYPE) == STAMPED);
+    stamp.is_none_or(|stamp| replace_stamp(ctx, stamp).is_some())
 }
 
+/// Works out which of the set's hops this copy is for, and writes that hop's headers over the stamp.
 #[inline(always)]
-fn address(ctx: &XdpContext, stamp: Bytes<ROOM>) -> Option<()> {
-    let (set, number, outer): (u32, u32, Outer) =
-        (stamp.get(SET), stamp.get(NUMBER), stamp.get(OUTER));
+fn replace_stamp(ctx: &XdpContext, stamp: Bytes<STAMP_LEN>) -> Option<()> {
+    let (set, number, outer): (u32, u32, OuterFields) = (
+        stamp.get(SET_OFFSET),
+        stamp.get(NUMBER_OFFSET),
+        stamp.get(OUTER_FIELDS_OFFSET),
+    );
     let set = maps::set(set)?;
     let port = match set.one_port {
         0 => maps::interface(frame::egress_ifindex(ctx))?.0,
         _ => set.ports[0],
     };
-    let tally = maps::copies(port.into())?;
-    if tally.round == number {
-        tally.count = tally.count.wrapping_add(1);
+    // For each port, `round` is the last packet's number and `count` is the index of its last hop.
+    let position = maps::copies(port.into())?;
+    if position.round == number {
+        position.count = position.count.wrapping_add(1);
     } else {
         let first = (0..MAX_COPIES as u32).find(|&i| set.ports[i as usize] == port)?;
-        *tally = maps::Tally {
+        *position = maps::RoundCount {
             round: number,
             count: first,
         };
     }
-    let copy = maps::once(&tally.count) as usize;
+    let copy = maps::read_once(&position.count) as usize;
     if copy >= MAX_COPIES || set.ports[copy] != port {
         return None;
     }
     let hop = maps::hop(set.hops[copy].into()).filter(|hop| hop.overhead != 0)?;
-    encap::wrap(ctx, ROOM, maps::settings()?, set.version, hop, &outer)
+    encap::write_headers(ctx, STAMP_LEN, maps::settings()?, set.version, hop, &outer)
 }

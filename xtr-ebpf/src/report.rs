@@ -1,4 +1,4 @@
-//! Events and packets for the controller.
+//! Sends events to the controller, and *punts* packets: copies them into a ring for it to forward.
 
 #![allow(unsafe_code)]
 
@@ -8,13 +8,14 @@ use xtr_common::{Event, Origin, Outcome, Punt};
 
 use crate::{maps, parse};
 
-/// Reports that one source may cause in a round, on one CPU.
+/// One source may cause this many reports in a round, on each CPU.
 const BUDGET: u32 = 256;
 /// A round is 2^24 ns, about 17 ms.
 const ROUND_SHIFT: u32 = 24;
 
+/// Returns whether the ring had room for the event.
 #[inline(always)]
-pub fn event(event: &Event) -> bool {
+pub fn send_event(event: &Event) -> bool {
     let sent = maps::EVENTS.output(event, 0).is_ok();
     if !sent {
         maps::count(Outcome::EventLost);
@@ -22,7 +23,7 @@ pub fn event(event: &Event) -> bool {
     sent
 }
 
-/// Keeps a scan or a flood from one source from filling a ring.
+/// Takes one report from a source's budget, so that its scan or flood cannot fill a ring.
 #[inline(always)]
 pub fn within_budget(source: u32) -> bool {
     let Some(budget) = maps::budget(source.wrapping_mul(0x9e37_79b1) >> 24) else {
@@ -30,7 +31,7 @@ pub fn within_budget(source: u32) -> bool {
     };
     let round = (maps::coarse_now() >> ROUND_SHIFT) as u32;
     if budget.round != round {
-        *budget = maps::Tally { round, count: 0 };
+        *budget = maps::RoundCount { round, count: 0 };
     }
     budget.count = budget.count.wrapping_add(1);
     budget.count <= BUDGET
@@ -38,11 +39,11 @@ pub fn within_budget(source: u32) -> bool {
 
 /// Hands over a packet that calls for a lookup or an ICMP error.
 #[inline(never)]
-pub fn ask(ctx: &XdpContext, origin: &Origin, source: u32, why: Outcome) -> Outcome {
+pub fn punt_within_budget(ctx: &XdpContext, origin: &Origin, source: u32, why: Outcome) -> Outcome {
     if !within_budget(source) {
         return Outcome::OverBudget;
     }
-    if copy(&maps::MISSES, ctx, origin, 0, 0) {
+    if copy_to_ring(&maps::MISSES, ctx, origin, 0, 0) {
         why
     } else {
         Outcome::RingFull
@@ -51,8 +52,8 @@ pub fn ask(ctx: &XdpContext, origin: &Origin, source: u32, why: Outcome) -> Outc
 
 /// Hands over a packet for the controller to forward.
 #[inline(always)]
-pub fn slow(ctx: &XdpContext, origin: &Origin, why: Outcome) -> Outcome {
-    if copy(&maps::SLOW, ctx, origin, 0, 0) {
+pub fn punt(ctx: &XdpContext, origin: &Origin, why: Outcome) -> Outcome {
+    if copy_to_ring(&maps::SLOW, ctx, origin, 0, 0) {
         why
     } else {
         Outcome::RingFull
@@ -61,8 +62,8 @@ pub fn slow(ctx: &XdpContext, origin: &Origin, why: Outcome) -> Outcome {
 
 /// Hands over a packet that the station's later packets must not overtake.
 #[inline(always)]
-pub fn hold(ctx: &XdpContext, origin: &Origin, station: u32) -> Outcome {
-    if copy(&maps::SLOW, ctx, origin, station, 0) {
+pub fn punt_to_hold(ctx: &XdpContext, origin: &Origin, station: u32) -> Outcome {
+    if copy_to_ring(&maps::SLOW, ctx, origin, station, 0) {
         Outcome::Held
     } else {
         Outcome::RingFull
@@ -71,21 +72,22 @@ pub fn hold(ctx: &XdpContext, origin: &Origin, station: u32) -> Outcome {
 
 /// Asks the controller for the copies of a set that the kernel cannot make.
 #[inline(always)]
-pub fn remainder(ctx: &XdpContext, origin: &Origin, set: u32) {
-    if !copy(&maps::SLOW, ctx, origin, 0, set) {
+pub fn punt_remainder(ctx: &XdpContext, origin: &Origin, set: u32) {
+    if !copy_to_ring(&maps::SLOW, ctx, origin, 0, set) {
         maps::count(Outcome::CopyFailed);
     }
 }
 
+/// What a ring holds for one packet of up to `N` bytes.
 #[repr(C)]
 struct Record<const N: usize> {
     punt: Punt,
     packet: [u8; N],
 }
 
-/// A reservation must have a constant size, hence the classes.
+/// Copies a packet into a ring. A reservation must have a constant size, so there are four sizes.
 #[inline(never)]
-fn copy(
+fn copy_to_ring(
     ring: &maps::Ring,
     ctx: &XdpContext,
     origin: &Origin,
@@ -101,21 +103,21 @@ fn copy(
         reserved: [0; 2],
     };
     match origin.len {
-        ..=256 => copy_into::<256>(ring, ctx, &punt),
-        257..=1536 => copy_into::<1536>(ring, ctx, &punt),
-        1537..=9216 => copy_into::<9216>(ring, ctx, &punt),
-        _ => copy_into::<65600>(ring, ctx, &punt),
+        ..=256 => write_record::<256>(ring, ctx, &punt),
+        257..=1536 => write_record::<1536>(ring, ctx, &punt),
+        1537..=9216 => write_record::<9216>(ring, ctx, &punt),
+        _ => write_record::<65600>(ring, ctx, &punt),
     }
 }
 
 #[inline(always)]
-fn copy_into<const N: usize>(ring: &maps::Ring, ctx: &XdpContext, punt: &Punt) -> bool {
+fn write_record<const N: usize>(ring: &maps::Ring, ctx: &XdpContext, punt: &Punt) -> bool {
     let Some(mut entry) = ring.reserve_untyped::<Record<N>>(0) else {
         return false;
     };
     let record = entry.as_mut_ptr();
-    // The last byte's index, so that one comparison gives the verifier both bounds.
-    let last = maps::once(&u64::from(punt.origin.len).wrapping_sub(1));
+    // With the last byte's index, one comparison gives the verifier both bounds.
+    let last = maps::read_once(&u64::from(punt.origin.len).wrapping_sub(1));
     // SAFETY: the record is ours until it is submitted, and has room for `N` bytes.
     let copied = last < N as u64
         && unsafe {

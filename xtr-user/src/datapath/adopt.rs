@@ -25,7 +25,7 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
     for (destination, entry) in outbound
         .inherit()
         .into_iter()
-        .filter(|(_, entry)| entry.kind == remote::GROUP)
+        .filter(|(_, entry)| entry.kind == remote::COHORT)
     {
         members.entry(entry.target).or_default().push(destination);
     }

@@ -1,5 +1,7 @@
 //! The interfaces that the ingress program runs on.
 
+mod bonds;
+
 use std::{collections::BTreeMap, io, net::IpAddr, path::PathBuf};
 
 use anyhow::{Context, Result, anyhow};
@@ -11,8 +13,9 @@ use aya::{
     },
 };
 use ipnet::IpNet;
-use xtr_common::{Interface, PORT_PROBES, PORTS};
+use xtr_common::{Interface, PORT_PROBES, PORTS, PortCapabilities};
 
+use self::bonds::Bonds;
 use super::{
     Faults, driver,
     network::Network,
@@ -29,6 +32,7 @@ use crate::{
     wire::Mac,
 };
 
+/// An interface that has our ingress program.
 pub struct Attached {
     pub name: String,
     pub ifindex: u32,
@@ -45,12 +49,15 @@ pub struct Attached {
     pin: Option<PathBuf>,
 }
 
+/// Owns the links to the ingress program, and the maps that describe their interfaces.
 pub struct Ports {
     interfaces: Shared<Interface>,
+    capabilities: Shared<PortCapabilities>,
+    bonds: Bonds,
     devices: DevMap<MapData>,
-    /// By ifindex.
+    /// The key is the interface index.
     attached: BTreeMap<u32, Attached>,
-    /// One mode for all: a native redirect to a device without native XDP is lost.
+    /// All interfaces share one mode, because a native redirect to a device without native XDP is lost.
     generic: bool,
     egress: ProgramFd,
     /// Whether unicast frames run the egress program too. They must once there are copies, and are
@@ -58,7 +65,8 @@ pub struct Ports {
     copies: bool,
 }
 
-/// A link keeps its mode for life, and the kernel does not tell it, so the name does.
+/// Where an interface's link is pinned. The name records the link's mode, which never changes and which
+/// the kernel does not report.
 fn link_pin(programs: &Programs, ifindex: u32, generic: bool) -> Option<PathBuf> {
     let prefix = if generic { GENERIC_LINK } else { LINK };
     Some(programs.pins.as_ref()?.join(format!("{prefix}{ifindex}")))
@@ -69,6 +77,8 @@ impl Ports {
         let interfaces = Shared::open(programs.map("xtr_ifaces")?)?;
         Ok(Self {
             interfaces,
+            capabilities: Shared::open(programs.map("xtr_port_caps")?)?,
+            bonds: Bonds::open(programs)?,
             devices: programs.map("xtr_ports")?.try_into()?,
             attached: BTreeMap::new(),
             generic: false,
@@ -95,7 +105,8 @@ impl Ports {
             .ok_or_else(|| io::Error::other("its interface has gone"))
     }
 
-    /// In `auto` mode, pinned links keep the mode that they have.
+    /// Chooses the mode, and attaches to every configured interface. In `auto` mode, pinned links
+    /// keep the mode that they have.
     pub fn attach_all(
         &mut self,
         programs: &mut Programs,
@@ -179,7 +190,7 @@ impl Ports {
         Ok(())
     }
 
-    /// The slot that the interface had, or else a free one that the kernel will probe.
+    /// Chooses the slot that the interface had, or else a free one in which the ingress program will look.
     fn choose_port(&self, ifindex: u32) -> Option<Port> {
         let candidates =
             (0..PORT_PROBES as u32).map(|probe| Port(ifindex.wrapping_add(probe) as u8));
@@ -223,7 +234,7 @@ impl Ports {
         Ok(())
     }
 
-    /// Call before any frame is replicated.
+    /// Puts the egress program on every underlay device. Call it before any frame is replicated.
     pub fn expect_copies(&mut self, faults: &mut Faults) {
         if std::mem::replace(&mut self.copies, true) || self.attached.is_empty() {
             return;
@@ -299,13 +310,22 @@ impl Ports {
                 self.devices
                     .set(attached.port.0.into(), link.ifindex, egress, 0),
             );
+            let capabilities = PortCapabilities {
+                multi_buffer: (self.generic || driver::takes_multi_buffer(link.ifindex)).into(),
+                ..PortCapabilities::default()
+            };
+            self.capabilities
+                .write(attached.port.0.into(), capabilities);
             self.interfaces
                 .write(attached.port.0.into(), describe(attached, xtr, rsu));
         }
+        let is_ours = |ifindex| self.attached.contains_key(&ifindex);
+        faults.check("map_errors", self.bonds.update(network, is_ours));
         gone
     }
 }
 
+/// What the ingress program needs to know of an interface.
 fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {
     let mut interface = Interface {
         ifindex: attached.ifindex,
@@ -343,6 +363,7 @@ fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {
     interface
 }
 
+/// A failure to attach that generic mode would not have.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "{name} does not take a native XDP program ({cause}): its driver lacks XDP, or its MTU is too large for it; `xtr doctor` says which, and `xdp-mode = \"generic\"` works anywhere"

@@ -1,5 +1,9 @@
 //! Loading the kernel object, with fresh maps or with those that an earlier process pinned.
 
+mod btf;
+mod counters;
+mod drops;
+
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -11,9 +15,13 @@ use aya::{
     maps::{Map, MapData, MapInfo},
     programs::{ProgramFd, Xdp},
 };
-use xtr_common::{FANS, LAYOUT, Settings};
+use xtr_common::{DeviceIdentity, FANS, LAYOUT, Settings};
 
-use super::{pins, shared::Shared, shortcuts::Shortcuts};
+use super::{
+    driver, pins,
+    shared::{Plain, Shared},
+    shortcuts::Shortcuts,
+};
 use crate::config::{
     node::{LogLevel, Node},
     xtr::Xtr,
@@ -21,22 +29,25 @@ use crate::config::{
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/xtr.o");
 
-pub const INGRESS: &str = "xtr_ingress";
-pub const EGRESS: &str = "xtr_egress";
-/// Entries for the gateway's own addresses and prefixes, beside the learnt ones.
+const INGRESS: &str = "xtr_ingress";
+const EGRESS: &str = "xtr_egress";
+/// The tables have this much room for the gateway's own addresses and prefixes, beside the learnt ones.
 const FIXED_ENTRIES: u32 = 4096;
 
+/// The loaded kernel programs, and those of their maps that nobody has taken yet.
 pub struct Programs {
     ebpf: Ebpf,
     pub egress: ProgramFd,
+    /// The directory of the pins, unless nothing is pinned.
     pub pins: Option<PathBuf>,
-    /// Pinned by this process, and not yet in use by a pinned link.
+    /// Whether no pinned link uses the pinned maps yet, so that a start that fails must remove them.
     provisional: bool,
     pub logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
 }
 
-/// Every map, and its size if that is ours to choose.
-fn maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
+/// Every map that is pinned, and its size if that is ours to choose. A map that is added here is
+/// created empty beside those that an earlier release pinned.
+fn pinned_maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
     let limits = &xtr.limits;
     let remote = limits.map_cache + FIXED_ENTRIES;
     let local = limits.neighbours + limits.stations + FIXED_ENTRIES;
@@ -63,7 +74,14 @@ fn maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
         ("slow", 2 << 20),
     ];
     let fixed = [
-        "settings", "ifaces", "ports", "counters", "budgets", "copies",
+        "settings",
+        "ifaces",
+        "ports",
+        "port_caps",
+        "bond_ports",
+        "counters",
+        "budgets",
+        "copies",
     ];
     let sized = sized
         .into_iter()
@@ -75,7 +93,7 @@ fn maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
     sized.chain(fixed.map(|name| (name, None))).collect()
 }
 
-/// Why the pinned maps cannot be used as they are.
+/// Fails, with the reason, if the maps that are pinned cannot be adopted.
 fn check_pinned(directory: &Path, maps: &[(String, Option<u32>)]) -> Result<()> {
     let settings = Map::Array(MapData::from_pin(directory.join("xtr_settings"))?);
     let layout = Shared::<Settings>::open(settings).map_or(0, |settings| settings.read(0).layout);
@@ -84,13 +102,38 @@ fn check_pinned(directory: &Path, maps: &[(String, Option<u32>)]) -> Result<()> 
         "their layout is version {layout}, and this program's is {LAYOUT}"
     );
     for (name, size) in maps {
-        let found = MapInfo::from_pin(directory.join(name))?.max_entries();
+        let pin = directory.join(name);
+        if !pin.exists() {
+            continue;
+        }
+        let found = MapInfo::from_pin(pin)?.max_entries();
         anyhow::ensure!(
             size.is_none_or(|size| size == found),
             "[xtr.limits] has changed"
         );
     }
     Ok(())
+}
+
+/// Leaves the pinned maps to be adopted if they fit and a pinned link uses them, and else unpins them.
+fn adopt_or_unpin(directory: &Path, maps: &[(String, Option<u32>)], in_use: bool) -> Result<()> {
+    let old = pins::list(directory, "xtr_");
+    if old.is_empty() {
+        return Ok(());
+    }
+    match check_pinned(directory, maps) {
+        Ok(()) if in_use => {
+            tracing::info!("adopting the maps pinned in {}", directory.display());
+            return Ok(());
+        }
+        Ok(()) => {}
+        Err(cause) => {
+            tracing::warn!("starting with new maps, since the pinned ones do not fit: {cause:#}");
+        }
+    }
+    old.iter()
+        .try_for_each(fs::remove_file)
+        .context("cannot remove the old pins")
 }
 
 /// Fails early, and by name, without the capabilities that everything else needs.
@@ -126,7 +169,7 @@ fn require_privileges() -> Result<()> {
 impl Programs {
     pub fn load(node: &Node, xtr: &Xtr) -> Result<Self> {
         require_privileges()?;
-        let maps = maps(xtr);
+        let maps = pinned_maps(xtr);
         let pins = node.pin.then(|| pins::prepare(node)).and_then(|directory| {
             directory
                 .map_err(|cause| {
@@ -134,34 +177,32 @@ impl Programs {
                 })
                 .ok()
         });
-        let mut provisional = false;
+        let (mut provisional, mut old_counts) = (false, None);
         if let Some(directory) = &pins {
-            let old = pins::list(directory, "xtr_");
             provisional = pins::list(directory, pins::LINK).is_empty();
-            if !old.is_empty() {
-                match check_pinned(directory, &maps) {
-                    Ok(()) if !provisional => {
-                        tracing::info!("adopting the maps pinned in {}", directory.display())
-                    }
-                    checked => {
-                        if let Err(cause) = checked {
-                            tracing::warn!(
-                                "starting with new maps, since the pinned ones do not fit: {cause:#}"
-                            );
-                        }
-                        old.iter()
-                            .try_for_each(fs::remove_file)
-                            .context("cannot remove the old pins")?;
-                    }
-                }
-            }
+            adopt_or_unpin(directory, &maps, !provisional)?;
+            old_counts = counters::retire_if_resized(directory)?;
         }
-        let loaded = Self::load_object(&maps, pins.as_deref(), node.log_level == LogLevel::Trace);
+        let identity = drops::device_identity();
+        let loaded = Self::load_object(
+            &maps,
+            pins.as_deref(),
+            identity.as_ref().copied().unwrap_or_default(),
+            node.log_level == LogLevel::Trace,
+        );
         if let (Err(_), Some(directory), true) = (&loaded, &pins, provisional) {
             pins::remove_directory(directory)?;
         }
         let (mut ebpf, egress) = loaded
             .context("the kernel refused the XDP programs; `xtr doctor` checks what they need")?;
+        if let Some(counts) = old_counts {
+            counters::carry_over(&mut ebpf, counts)?;
+        }
+        if let Err(cause) = identity.and_then(|_| drops::attach(&mut ebpf)) {
+            tracing::warn!(
+                "frames that a driver drops after a redirect will not be counted: {cause:#}"
+            );
+        }
         let logger = (node.log_level == LogLevel::Trace)
             .then(|| aya_log::EbpfLogger::init(&mut ebpf))
             .transpose()?;
@@ -177,12 +218,18 @@ impl Programs {
     fn load_object(
         maps: &[(String, Option<u32>)],
         pins: Option<&Path>,
+        identity: DeviceIdentity,
         debug: bool,
     ) -> Result<(Ebpf, ProgramFd)> {
-        let debug = u8::from(debug);
+        let (debug, identity) = (u8::from(debug), Plain(identity));
+        let pull_headers = u8::from(driver::may_pull_headers());
         let mut loader = EbpfLoader::new();
-        // The programs read no kernel structure, so they need no relocation.
-        loader.btf(None).override_global("XTR_DEBUG", &debug, true);
+        // The programs need no relocation: `identity` says where the few kernel fields that they read are.
+        loader
+            .btf(None)
+            .override_global("XTR_DEBUG", &debug, true)
+            .override_global("XTR_DEVICE_IDENTITY", &identity, true)
+            .override_global("XTR_PULL_HEADERS", &pull_headers, true);
         if debug == 0 {
             loader.map_max_entries("AYA_LOGS", 4096);
         }
@@ -207,7 +254,7 @@ impl Programs {
         Ok((ebpf, egress))
     }
 
-    /// Each map can be taken once.
+    /// Takes a map out of the object, which can be done once for each.
     pub fn map(&mut self, name: &str) -> Result<Map> {
         self.ebpf
             .take_map(name)
@@ -227,7 +274,7 @@ impl Programs {
         described.collect()
     }
 
-    /// From now on the pinned maps outlive this value.
+    /// Lets the pinned maps outlive this value, now that pinned links use them.
     pub fn keep_pins(&mut self) {
         self.provisional = false;
     }
@@ -247,7 +294,7 @@ impl Drop for Programs {
     }
 }
 
-/// The verifier's log runs to megabytes, and ends with its reason.
+/// Loads a program. An error keeps only the end of the verifier's log, which has the reason.
 fn load(program: &mut Xdp) -> Result<()> {
     program.load().map_err(|error| {
         let log = error.to_string();

@@ -145,8 +145,8 @@ fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Op
         return None;
     }
     Some(match event.kind {
-        event::MOVED => Event::Moved(outbound.group_at(event.group)?, peer),
-        event::ACTIVE => Event::Active(outbound.group_at(event.group)?),
+        event::MOVED => Event::Moved(outbound.group_at(event.cohort)?, peer),
+        event::ACTIVE => Event::Active(outbound.group_at(event.cohort)?),
         event::USED => Event::Used(Destination::of(host.instance, peer, host.address)),
         event::HEADER => Event::Header {
             rloc: peer,

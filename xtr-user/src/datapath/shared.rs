@@ -4,14 +4,16 @@
 
 use std::{
     ffi::c_void,
+    io,
     marker::PhantomData,
     num::NonZeroUsize,
+    os::fd::{AsFd, AsRawFd, RawFd},
     ptr::NonNull,
     sync::atomic::{AtomicU32, AtomicU64, Ordering},
 };
 
 use anyhow::{Context, Result, bail};
-use aya::maps::Map;
+use aya::maps::{Map, MapData, MapType};
 use bytemuck::Pod;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
@@ -131,35 +133,76 @@ pub struct Plain<T>(pub T);
 // SAFETY: `bytemuck::Pod` promises what aya needs: no padding, and no invalid bit pattern.
 unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 
-/// Empties a slot of a devmap. It succeeds if the slot was empty.
-pub fn delete_element(map: &impl std::os::fd::AsRawFd, key: u32) -> std::io::Result<()> {
-    const BPF_MAP_DELETE_ELEM: libc::c_long = 3;
-    /// The start of `union bpf_attr`, as this command reads it.
+/// Runs a `bpf` command on one element of a map that has keys of 32 bits.
+///
+/// # Safety
+///
+/// `value` must have room for all that the command writes.
+unsafe fn element_command(
+    command: libc::c_long,
+    map: RawFd,
+    key: u32,
+    value: *mut u64,
+) -> io::Result<()> {
+    /// The start of `union bpf_attr`, as these commands read it.
     #[repr(C)]
     struct Attributes {
         map_fd: u32,
         padding: u32,
         key: u64,
+        value: u64,
     }
     let attributes = Attributes {
-        map_fd: map.as_raw_fd() as u32,
+        map_fd: map as u32,
         padding: 0,
         key: (&raw const key).expose_provenance() as u64,
+        value: value.expose_provenance() as u64,
     };
-    // SAFETY: the attributes, and the key that they point to, outlive the call.
+    // SAFETY: the attributes and the key outlive the call, and the caller vouches for the value.
     let result = unsafe {
         libc::syscall(
             libc::SYS_bpf,
-            BPF_MAP_DELETE_ELEM,
+            command,
             &raw const attributes,
             size_of::<Attributes>(),
         )
     };
     if result < 0 {
-        Err(std::io::Error::last_os_error())
+        Err(io::Error::last_os_error())
     } else {
         Ok(())
     }
+}
+
+/// Empties a slot of a devmap. It succeeds if the slot was empty.
+pub fn delete_element(map: &impl AsRawFd, key: u32) -> io::Result<()> {
+    const BPF_MAP_DELETE_ELEM: libc::c_long = 3;
+    // SAFETY: this command writes no value.
+    unsafe {
+        element_command(
+            BPF_MAP_DELETE_ELEM,
+            map.as_raw_fd(),
+            key,
+            std::ptr::null_mut(),
+        )
+    }
+}
+
+/// Reads each CPU's first value in a per-CPU array, whose size aya would need to know in advance.
+pub fn read_per_cpu_words(map: &MapData) -> Result<Vec<Vec<u64>>> {
+    const BPF_MAP_LOOKUP_ELEM: libc::c_long = 1;
+    let info = map.info()?;
+    anyhow::ensure!(
+        info.map_type()? == MapType::PerCpuArray,
+        "it is not a per-CPU array"
+    );
+    let words = (info.value_size() as usize).div_ceil(8);
+    let cpus = aya::util::nr_cpus().map_err(|(_, cause)| cause)?;
+    let mut values = vec![0; words * cpus];
+    let fd = map.fd().as_fd().as_raw_fd();
+    // SAFETY: the kernel writes one value, padded to 8 bytes, for each possible CPU.
+    unsafe { element_command(BPF_MAP_LOOKUP_ELEM, fd, 0, values.as_mut_ptr()) }?;
+    Ok(values.chunks(words).map(Vec::from).collect())
 }
 
 /// Returns when every batch of frames that XDP had begun has been sent. A batch is a read-side

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use xtr_common::checksum;
+
 use super::{
     Address, CONTROL_PORT, Lcaf, MapRequest, Message,
     bytes::{DecodeError, Decoded, EncodeError, Encoded, Reader, flag, length},
@@ -134,8 +136,8 @@ impl Ecm {
 
         let udp_len = length(out.len() - udp)?;
         out[udp + 4..udp + 6].copy_from_slice(&udp_len);
-        let pseudo_header = u32::from(UDP) + u32::from(u16::from_be_bytes(udp_len));
-        let sum = match checksum(pseudo_header, &out[addresses..]) {
+        let pseudo_header = [[0, UDP], udp_len];
+        let sum = match checksum(&[pseudo_header.as_flattened(), &out[addresses..]]) {
             [0, 0] => [0xff, 0xff],
             sum => sum,
         };
@@ -143,7 +145,7 @@ impl Ecm {
         if self.source.is_ipv4() {
             let total = length(out.len() - ip)?;
             out[ip + 2..ip + 4].copy_from_slice(&total);
-            let sum = checksum(0, &out[ip..udp]);
+            let sum = checksum(&[&out[ip..udp]]);
             out[ip + 10..ip + 12].copy_from_slice(&sum);
         } else {
             out[ip + 4..ip + 6].copy_from_slice(&udp_len);
@@ -178,14 +180,4 @@ fn read_ip(r: &mut Reader) -> Decoded<(IpAddr, IpAddr)> {
         UDP => Ok(addresses),
         _ => Err(DecodeError::Invalid("the packet in the ECM is not UDP")),
     }
-}
-
-/// RFC 1071.
-fn checksum(start: u32, bytes: &[u8]) -> [u8; 2] {
-    let word = |pair: &[u8]| u64::from(pair[0]) << 8 | pair.get(1).map_or(0, |&low| u64::from(low));
-    let mut sum = u64::from(start) + bytes.chunks(2).map(word).sum::<u64>();
-    while sum > 0xffff {
-        sum = (sum & 0xffff) + (sum >> 16);
-    }
-    (!(sum as u16)).to_be_bytes()
 }

@@ -11,9 +11,11 @@ macro_rules! needs_root {
 
 mod changes;
 mod delivery;
+mod drivers;
 mod headers;
 mod mtu;
 mod net;
+mod outer;
 mod packets;
 mod positions;
 mod replication;

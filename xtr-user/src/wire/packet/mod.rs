@@ -8,6 +8,7 @@ mod split;
 use std::net::IpAddr;
 
 pub use split::{fragment, fragment_own, segment};
+pub use xtr_common::checksum;
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -51,18 +52,6 @@ fn octets(address: IpAddr) -> Vec<u8> {
         IpAddr::V4(address) => address.octets().into(),
         IpAddr::V6(address) => address.octets().into(),
     }
-}
-
-/// The Internet checksum (RFC 1071) of parts of which all but the last have even lengths.
-pub fn checksum(parts: &[&[u8]]) -> [u8; 2] {
-    let words = parts.iter().flat_map(|part| part.chunks(2));
-    let mut sum: u64 = words
-        .map(|word| u64::from(word[0]) << 8 | u64::from(*word.get(1).unwrap_or(&0)))
-        .sum();
-    while sum > 0xffff {
-        sum = (sum & 0xffff) + (sum >> 16);
-    }
-    (!(sum as u16)).to_be_bytes()
 }
 
 /// The checksum of a transport message whose own checksum field is zero.

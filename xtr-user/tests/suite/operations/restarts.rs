@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf, thread};
 
-use aya::maps::{Array, Map, MapData, MapInfo};
+use aya::maps::{Array, Map, MapData, MapInfo, PerCpuArray};
 use xtr::lab::{Signal, TcpFlow};
 use xtr_common::{LAYOUT, Settings};
 
@@ -168,6 +168,39 @@ fn maps_that_do_not_fit_are_replaced_under_traffic() -> Result<()> {
     let is_generic = |it: &_| matches!(it, LinkAttribute::Xdp(xdp) if xdp.contains(&hook));
     assert!(net.a.access.attributes()?.iter().any(is_generic));
     nothing_lost(net.between_sites()?)
+}
+
+#[test]
+fn the_pins_of_a_release_with_fewer_maps_and_counters_are_adopted() -> Result<()> {
+    if !root() || !program("bpftool") {
+        return Ok(());
+    }
+    let mut net = Network::new(0, "")?;
+    let flows = net.between_sites()?;
+    let (pins, map) = (pins(&net.a)?, map_id(&net.a)?);
+    net.a.node.stop(Signal::SIGUSR2)?;
+    for name in ["xtr_port_caps", "xtr_bond_ports", "xtr_counters"] {
+        fs::remove_file(pins.join(name))?;
+    }
+    // The first release had 32 counters. The second of them is `replicated`.
+    let counters = pins.join("xtr_counters");
+    let shape = "type percpu_array key 4 value 256 entries 1 name xtr_counters";
+    let mut create = Command::new("bpftool");
+    create.args(["map", "create"]).arg(&counters);
+    ensure!(create.args(shape.split(' ')).status()?.success());
+    let mut cpus = vec![[0_u64; 32]; aya::util::nr_cpus().map_err(|(_, cause)| cause)?];
+    cpus[0][1] = 77;
+    let old = Map::PerCpuArray(MapData::from_pin(&counters)?);
+    PerCpuArray::try_from(old)?.set(0, cpus.try_into()?, 0)?;
+
+    net.a.node.restart(Signal::SIGUSR2)?;
+    says(&net.a.node.log(), "adopting the maps");
+    assert_eq!(map_id(&net.a)?, map);
+    assert!(pins.join("xtr_port_caps").exists());
+    assert_eq!(net.a.count("forwarded.replicated")?, 77);
+    flows[0].let_pass(50)?;
+    assert!(net.a.count("forwarded.encapsulated")? > 0);
+    nothing_lost(flows)
 }
 
 #[test]

@@ -227,7 +227,11 @@ impl Tap {
     }
 
     fn read(router: [u8; 6], frame: &[u8]) -> Option<Ip> {
-        Ip::read(&frame[14..]).filter(|_| frame[6..12] == router)
+        // Zeros may follow the packet in a frame of Ethernet's least length.
+        let least = if frame.len() == 60 { 14 } else { frame.len() };
+        (least..=frame.len())
+            .filter(|&end| frame[6..12] == router && frame[end..].iter().all(|&byte| byte == 0))
+            .find_map(|end| Ip::read(&frame[14..end]))
     }
 
     pub fn find(&mut self, what: &str, wanted: impl Fn(&Ip) -> bool) -> Result<Ip> {
