@@ -13,6 +13,7 @@ mod operations;
 mod position;
 mod predict;
 mod radio;
+mod released;
 mod roaming;
 mod route;
 mod routing;

@@ -4,8 +4,13 @@ mod faults;
 mod released;
 mod restarts;
 mod sight;
+mod upgrades;
 
-use std::{path::Path, process::Command, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
@@ -105,6 +110,16 @@ struct Network {
 impl Network {
     /// `more` is added to every router's config. The train starts at the first RSU.
     fn new(rsus: usize, more: &str) -> Result<Self> {
+        let this = binary()?;
+        Self::with_binaries(rsus, more, |_| this.clone())
+    }
+
+    /// `binary_at` gives the program of each node, by the last number of its address.
+    fn with_binaries(
+        rsus: usize,
+        more: &str,
+        binary_at: impl Fn(usize) -> PathBuf,
+    ) -> Result<Self> {
         let (bpffs, switch) = (Bpffs::new()?, Netns::new()?.bridge("switch")?);
         let netns = Netns::new()?;
         let link = DelayedLink::new(&netns, "eth0", &switch.netns, "ms", Duration::ZERO)?;
@@ -114,7 +129,8 @@ impl Network {
             "[map-server]\nlisten = ['192.0.2.100']
              [[map-server.sites]]\nname = 'line'\nkey = '{KEY}'\neids = ['10.0.0.0/8']"
         );
-        let map_server = Node::start(&netns, &config)?;
+        let mut map_server = Node::spawn_binary(&binary_at(100), &netns, &config)?;
+        map_server.wait_ready()?;
 
         let router = |number: usize, access: Link, role: String| -> Result<_> {
             let (underlay, port) = plug(&access.netns, &switch, number)?;
@@ -125,7 +141,7 @@ impl Network {
                  {more}\n{role}",
                 bpffs.path()
             );
-            let node = Node::spawn(&access.netns, &config)?;
+            let node = Node::spawn_binary(&binary_at(number), &access.netns, &config)?;
             Ok(Router {
                 node,
                 config,
