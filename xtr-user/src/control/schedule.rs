@@ -29,6 +29,13 @@ impl<K: Clone + Ord> Deadlines<K> {
         self.by_time.insert((at, key));
     }
 
+    /// Sets a deadline, unless the key has an earlier one.
+    pub fn set_if_sooner(&mut self, key: K, at: Instant) {
+        if self.get(&key).is_none_or(|set| at < set) {
+            self.set(key, at);
+        }
+    }
+
     pub fn get(&self, key: &K) -> Option<Instant> {
         self.by_key.get(key).copied()
     }

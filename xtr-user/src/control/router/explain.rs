@@ -1,203 +1,204 @@
-//! What would become of a packet, in words. It changes nothing and asks nobody.
+//! Says in words what would become of a packet. It changes nothing and asks nobody.
 
 use std::net::IpAddr;
 
 use super::{
-    Router,
-    cache::{Entry, Source, Target},
-    forward::Place,
-    groups::Group,
+    context::{Context, Place},
     key::Key,
-    plane::{Destination, ForwardingMode, Host, Route},
-    settle::MAX_NAMES,
+    map_cache::{Entry, MAX_NAMES, Source, Target},
+    parts::Parts,
+    planner::Selector,
+    report,
+    vehicles::Vehicle,
 };
 use crate::{
+    control::plane::{CohortId, Destination, ForwardingMode, Host, Route},
     status::router::{Action, Explanation},
     wire::Eid,
 };
 
-fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
-    items
-        .into_iter()
-        .map(|item| item.to_string())
-        .collect::<Vec<_>>()
-        .join(", ")
+fn joined(items: impl IntoIterator<Item = impl ToString>, separator: &str) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    items.join(separator)
 }
 
-impl Router {
-    /// Also gives the RLOCs that the packet would go to.
-    pub fn explain(&self, eid: &Eid) -> Result<(Explanation, Vec<IpAddr>), String> {
-        let key = Key::of(eid).ok_or_else(|| format!("no packet is looked up by {eid}; give an address, a prefix, a name or a channel with its source"))?;
-        let host = key.ip().map(|eid| Host {
-            instance: eid.instance,
-            address: eid.prefix.addr(),
-        });
-        let (mut mapping, mut why, mut rlocs) = (None, Vec::new(), Vec::new());
-        let found = match &key {
-            Key::To(destination) => self.cache.find(*destination),
-            Key::Name(_) => self.cache.get(&key).map(|entry| (key.clone(), entry)),
-        };
-        let action = match (
-            host.and_then(|host| self.explain_local(host, &mut why)),
-            found,
-        ) {
-            (Some(action), _) => action,
-            (None, None) => self.explain_miss(&key, &mut why),
-            (None, Some((key, entry))) => {
-                rlocs = self.explain_entry(&key, entry, &mut why);
-                mapping.insert(self.describe_entry(&key, entry)).action
-            }
-        };
-        let explanation = Explanation {
-            eid: key.eid(),
-            action,
-            why,
-            mapping,
-            station: host.and_then(|host| self.describe_station(self.station_for(host))),
-            next_hops: Vec::new(),
-        };
-        Ok((explanation, rlocs))
-    }
+fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
+    joined(items, ", ")
+}
 
-    fn explain_local(&self, host: Host, why: &mut Vec<String>) -> Option<Action> {
-        let holds = self.rsu.as_ref().filter(|rsu| rsu.holds());
-        let (action, reason) = match self.place(host) {
-            Place::Gateway => (Action::Deliver, "it is an address of this gateway".into()),
-            Place::Site if !self.has_left_site(host) => (
-                Action::Deliver,
-                "it is in a prefix of [[xtr.eids]], so it goes out of an access interface".into(),
-            ),
-            Place::Roaming if self.is_present(host) => (
-                Action::Deliver,
-                "it is a roaming EID, and has been heard on the access side".into(),
-            ),
-            Place::Roaming => match holds {
-                Some(rsu) => (
-                    Action::Hold,
-                    format!(
-                        "it is a roaming EID that is not here: copies are held for {}, and it is solicited",
-                        humantime::format_duration(rsu.hold)
-                    ),
-                ),
-                None => (
-                    Action::Drop,
-                    "it is a roaming EID that is not here, and this RSU holds nothing".into(),
-                ),
-            },
-            Place::Site | Place::Elsewhere => return None,
-        };
-        why.push(reason);
-        Some(action)
-    }
-
-    fn explain_miss(&self, key: &Key, why: &mut Vec<String>) -> Action {
-        why.push("the map-cache has no entry for it".into());
-        let (action, reason) = if !self.xtr.map_resolvers.is_empty() {
-            (
-                Action::Resolve,
-                format!(
-                    "a packet would wait while {} is asked",
-                    listed(&self.xtr.map_resolvers)
-                ),
-            )
-        } else if !self.xtr.use_petr.is_empty() && matches!(key, Key::To(Destination::Prefix(_))) {
-            (
-                Action::Encapsulate,
-                format!(
-                    "with no `map-resolvers` it is not an EID, and goes to a PETR: {}",
-                    listed(&self.xtr.use_petr)
-                ),
-            )
-        } else {
-            (
-                Action::ForwardNatively,
-                "with no `map-resolvers` it is not an EID, and the kernel routes it".into(),
-            )
-        };
+/// Gives the explanation, and the RLOCs that the packet would go to.
+pub fn explain(parts: &Parts, eid: &Eid) -> Result<(Explanation, Vec<IpAddr>), String> {
+    let Some(key) = Key::of(eid) else {
+        return Err(format!(
+            "no packet is looked up by {eid}; give an address, a prefix, a name or a channel with its source"
+        ));
+    };
+    let (host, table) = (key.ip().map(Host::first_of), parts.map_cache.table());
+    let found = match &key {
+        Key::To(destination) => table.find(*destination),
+        Key::Name(_) => table.get(&key).map(|entry| (key.clone(), entry)),
+    };
+    let (mut mapping, mut why, mut rlocs) = (None, Vec::new(), Vec::new());
+    let action = if let Some((action, reason)) = host.and_then(|host| explain_local(parts, host)) {
         why.push(reason);
         action
-    }
+    } else if let Some((key, entry)) = found {
+        rlocs = explain_entry(parts, &key, entry, &mut why);
+        mapping.insert(report::mapping(parts, &key, entry)).action
+    } else {
+        let (action, reason) = explain_miss(&parts.cx, &key);
+        why.extend(["the map-cache has no entry for it".into(), reason]);
+        action
+    };
+    let station = (parts.rsu.as_ref().zip(host))
+        .and_then(|(rsu, host)| rsu.station_status(rsu.station_for(host)));
+    let explanation = Explanation {
+        eid: key.eid(),
+        action,
+        why,
+        mapping,
+        station,
+        next_hops: Vec::new(),
+    };
+    Ok((explanation, rlocs))
+}
 
-    fn explain_entry(&self, key: &Key, entry: &Entry, why: &mut Vec<String>) -> Vec<IpAddr> {
-        let source = match entry.source {
-            Source::Static | Source::Setting => "which follows from the config",
-            Source::Resolved => "which the mapping system gave",
-            Source::Subscribed => "which the mapping system gave, and keeps up to date",
-            Source::Inherited => "which an earlier process left in the kernel",
-            Source::EachHost => "a host of a prefix whose hosts travel apart",
-        };
-        why.push(format!("it matches {key}, {source}"));
-        let names = self.names_after(entry);
-        if !names.is_empty() {
-            why.push(format!(
-                "that points to {}",
-                names
-                    .iter()
-                    .map(Key::to_string)
-                    .collect::<Vec<_>>()
-                    .join(", which points to ")
-            ));
-        }
-        if entry.record.is_negative() {
-            why.push(format!(
-                "the mapping has no locators, and its action is {}",
-                entry.record.action
-            ));
-        }
-        why.extend(match &entry.target {
-            Some(Target::NameLoop) => Some(format!("the names form a loop, or a chain of more than {MAX_NAMES}; register locators for one of them")),
-            Some(Target::Pending(name)) => Some(format!("a packet would wait for the mapping of {name}")),
-            Some(Target::EachHost) => Some("its first packet gives the host a window of its own".into()),
-            Some(Target::Route(Route::Refuse)) if !names.is_empty() => Some("that name has no locators, so the sender is told that it is unreachable".into()),
-            _ => None,
-        });
-        match entry.target {
-            Some(Target::Route(Route::Cohort(id))) => self
-                .groups
-                .get(id)
-                .map(|group| self.explain_group(group, why))
-                .unwrap_or_default(),
-            _ => Vec::new(),
-        }
-    }
+/// Explains an address that is on our access side, or may come to be.
+fn explain_local(parts: &Parts, host: Host) -> Option<(Action, String)> {
+    let cx = &parts.cx;
+    let (action, reason) = match cx.place(host) {
+        Place::Gateway => (Action::Deliver, "it is an address of this gateway"),
+        Place::Site if !parts.map_cache.has_left_site(cx, host) => (
+            Action::Deliver,
+            "it is in a prefix of [[xtr.eids]], so it goes out of an access interface",
+        ),
+        Place::Roaming if parts.rsu.as_ref().is_some_and(|rsu| rsu.is_present(host)) => (
+            Action::Deliver,
+            "it is a roaming EID, and has been heard on the access side",
+        ),
+        Place::Roaming => match cx.rsu.as_ref().filter(|rsu| rsu.holds()) {
+            Some(rsu) => {
+                let hold = humantime::format_duration(rsu.hold);
+                let reason = format!(
+                    "it is a roaming EID that is not here: copies are held for {hold}, and it is solicited"
+                );
+                return Some((Action::Hold, reason));
+            }
+            None => (
+                Action::Drop,
+                "it is a roaming EID that is not here, and this RSU holds nothing",
+            ),
+        },
+        Place::Site | Place::Elsewhere => return None,
+    };
+    Some((action, reason.into()))
+}
 
-    fn explain_group(&self, group: &Group, why: &mut Vec<String>) -> Vec<IpAddr> {
-        let vehicle = group.vehicle.as_ref().filter(|_| self.copies(group));
-        if let Some(vehicle) = vehicle {
-            let status = vehicle.tracker.status(self.now);
-            why.push(match status.position.zip(status.evidence_age_ms) {
-                Some((rsu, age)) => format!(
-                    "it travels a path of {} RSUs, and was at {rsu} {age} ms ago",
-                    vehicle.line.path.rlocs().len()
-                ),
-                None => format!(
-                    "it travels a path of {} RSUs, and has not been seen yet",
-                    vehicle.line.path.rlocs().len()
-                ),
-            });
-        }
-        let on_path = vehicle
-            .into_iter()
-            .flat_map(|vehicle| vehicle.line.path.rlocs());
-        let dead: Vec<_> = self
-            .worth_probing(group)
-            .into_iter()
-            .chain(on_path)
-            .filter(|&rloc| !self.is_reachable(rloc))
-            .collect();
-        if !dead.is_empty() {
-            why.push(format!("these cannot be reached: {}", listed(dead)));
-        }
-        let Some(plan) = &group.plan else {
-            return Vec::new();
-        };
-        why.push(match &plan.spread {
-            ForwardingMode::Replicate(_) if vehicle.is_some_and(|vehicle| vehicle.is_dormant()) => "a packet would wait while the RSUs are asked who has it".into(),
-            ForwardingMode::Replicate(rlocs) if rlocs.is_empty() => "no locator can be used: each is marked down, has priority 255, or is of a family that we have no RLOC in".into(),
-            ForwardingMode::Replicate(rlocs) => format!("a copy goes to each of {}", listed(rlocs)),
-            ForwardingMode::Balance(shares) if shares.len() == 1 => format!("it is encapsulated to {}", listed(plan.spread.rlocs())),
-            ForwardingMode::Balance(_) => format!("each flow is encapsulated to one of {}, by weight", listed(plan.spread.rlocs())),
-        });
-        plan.spread.rlocs()
+fn explain_miss(cx: &Context, key: &Key) -> (Action, String) {
+    if cx.has_map_resolvers() {
+        let resolvers = listed(&cx.xtr.map_resolvers);
+        (
+            Action::Resolve,
+            format!("a packet would wait while {resolvers} is asked"),
+        )
+    } else if !cx.xtr.use_petr.is_empty() && matches!(key, Key::To(Destination::Prefix(_))) {
+        let petrs = listed(&cx.xtr.use_petr);
+        (
+            Action::Encapsulate,
+            format!("with no `map-resolvers` it is not an EID, and goes to a PETR: {petrs}"),
+        )
+    } else {
+        (
+            Action::ForwardNatively,
+            "with no `map-resolvers` it is not an EID, and the kernel routes it".into(),
+        )
     }
 }
+
+fn explain_entry(parts: &Parts, key: &Key, entry: &Entry, why: &mut Vec<String>) -> Vec<IpAddr> {
+    let source = match entry.source {
+        Source::Static | Source::Setting => "which follows from the config",
+        Source::Resolved => "which the mapping system gave",
+        Source::Subscribed => "which the mapping system gave, and keeps up to date",
+        Source::Inherited => "which an earlier process left in the kernel",
+        Source::EachHost => "a host of a prefix whose hosts travel apart",
+    };
+    why.push(format!("it matches {key}, {source}"));
+    let names = parts.map_cache.table().names_after(entry);
+    if !names.is_empty() {
+        why.push(format!(
+            "that points to {}",
+            joined(&names, ", which points to ")
+        ));
+    }
+    if entry.record.is_negative() {
+        let action = entry.record.action;
+        why.push(format!(
+            "the mapping has no locators, and its action is {action}"
+        ));
+    }
+    match &entry.target {
+        Some(Target::Route(Route::Cohort(id))) => return explain_cohort(parts, *id, why),
+        Some(Target::NameLoop) => why.push(format!(
+            "the names form a loop, or a chain of more than {MAX_NAMES}; register locators for one of them"
+        )),
+        Some(Target::Pending(name)) => why.push(format!("a packet would wait for the mapping of {name}")),
+        Some(Target::EachHost) => why.push("its first packet gives the host a window of its own".into()),
+        Some(Target::Route(Route::Refuse)) if !names.is_empty() => {
+            why.push("that name has no locators, so the sender is told that it is unreachable".into());
+        }
+        _ => {}
+    }
+    Vec::new()
+}
+
+fn explain_cohort(parts: &Parts, id: CohortId, why: &mut Vec<String>) -> Vec<IpAddr> {
+    let Some(cohort) = parts.planner.get(id) else {
+        return Vec::new();
+    };
+    let selector = Selector {
+        cx: &parts.cx,
+        reachability: &parts.reachability,
+    };
+    let mut dead = selector.worth_probing(&cohort.locators);
+    let vehicle = parts.vehicles.get(id).filter(|_| cohort.uses_path());
+    if let Some(vehicle) = vehicle {
+        let status = vehicle.tracker.status(parts.cx.now);
+        let seen = match status.position.zip(status.evidence_age_ms) {
+            Some((rsu, age)) => format!("was at {rsu} {age} ms ago"),
+            None => "has not been seen yet".into(),
+        };
+        let rsus = vehicle.path.graph.rlocs();
+        why.push(format!(
+            "it travels a path of {} RSUs, and {seen}",
+            rsus.len()
+        ));
+        dead.extend(rsus);
+    }
+    dead.retain(|&rloc| !selector.is_reachable(rloc));
+    if !dead.is_empty() {
+        why.push(format!("these cannot be reached: {}", listed(dead)));
+    }
+    let Some(plan) = &cohort.plan else {
+        return Vec::new();
+    };
+    let rlocs = plan.spread.rlocs();
+    why.push(match &plan.spread {
+        ForwardingMode::Replicate(_) if vehicle.is_some_and(Vehicle::is_dormant) => {
+            "a packet would wait while the RSUs are asked who has it".into()
+        }
+        ForwardingMode::Replicate(_) if rlocs.is_empty() => NO_LOCATOR.into(),
+        ForwardingMode::Replicate(_) => format!("a copy goes to each of {}", listed(&rlocs)),
+        ForwardingMode::Balance(_) if rlocs.len() == 1 => {
+            format!("it is encapsulated to {}", listed(&rlocs))
+        }
+        ForwardingMode::Balance(_) => format!(
+            "each flow is encapsulated to one of {}, by weight",
+            listed(&rlocs)
+        ),
+    });
+    rlocs
+}
+
+const NO_LOCATOR: &str = "no locator can be used: each is marked down, has priority 255, or is of a \
+                          family that we have no RLOC in";

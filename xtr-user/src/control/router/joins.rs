@@ -1,144 +1,227 @@
-//! Taking a vehicle's channels along with it (draft-ietf-lisp-predictive-rlocs §6): the RSU that
-//! has it tells those in its window to join.
+//! Takes a vehicle's multicast channels along with it (draft-ietf-lisp-predictive-rlocs §6). The RSU
+//! that has the vehicle tells those in its window to join, so that packets get there before it does.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    net::IpAddr,
+};
 
 use super::{
-    Router,
-    cache::Target,
-    multicast::is_routed,
-    plane::{CohortId, Destination, Host},
+    context::Context, map_cache::MapCache, multicast::is_routed, reachability::Reachability,
+    view::View,
 };
 use crate::{
-    predict::Evidence,
-    wire::handover::{Body, Channel},
+    control::{
+        plane::Host,
+        rsu::{RoadSideUnit, Routing},
+    },
+    status,
+    wire::handover::{Body, Channel, Handover},
 };
 
+/// The most tasks that may wait for a lookup. One that is turned away comes again in 250 ms.
 const MAX_DEFERRED: usize = 64;
 
-/// The address is that of the RSU that has the member.
+/// A step in passing on one station's joins. `from` is the RSU that has the station.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Task {
+pub enum Task {
+    /// The station is here: note that in our own tracker of it, and go on to [`Self::TellWindow`].
     Announce,
-    Accept(IpAddr, Channel),
-    Relay(IpAddr, Channel),
-}
-
-/// What waits for the lookup of a member's path.
-#[derive(Default)]
-pub struct Deferred(BTreeSet<(Host, Task)>);
-
-impl Router {
-    /// Has the RSUs in a member's window join its channels, so that its packets get there first.
-    pub(super) fn announce_member(&mut self, member: Host) {
-        let channels = self.channels_of(member);
-        if channels.is_empty() {
-            return;
-        }
-        self.defer(member, Task::Announce);
-        let tracked = self
-            .listed_rloc()
-            .and_then(|own| Some((own, self.group_passing(member, own)?)));
-        tracked.inspect(|&(own, id)| self.observe(id, Evidence::Report(own)));
-        let neighbours = self.neighbours_of(member);
-        let relay = self.stations.channel_itr(member).filter(|&itr| {
-            self.trusts(itr, member) && !neighbours.iter().all(|&rsu| self.speaks_to(rsu))
-        });
-        if let Some(itr) = relay {
-            for &channel in &channels {
-                self.tell(itr, member, 0, Body::RelayJoin(channel));
-            }
-        }
-        let mut rsus = tracked.map_or_else(|| neighbours.clone(), |(_, id)| self.window_of(id));
-        // Our window reaches past those that we cannot. The near ones are told even beside a relay,
-        // in case that ITR is of another make.
-        rsus.retain(|rsu| relay.is_none() || neighbours.contains(rsu));
-        for rsu in rsus {
-            for &channel in &channels {
-                self.pass(rsu, member, Body::Join(channel));
-            }
-        }
-    }
-
-    fn window_of(&self, id: CohortId) -> Vec<IpAddr> {
-        let vehicle = self.groups.vehicle(id);
-        vehicle.map_or_else(Vec::new, |vehicle| vehicle.tracker.window().to_vec())
-    }
-
-    fn pass(&mut self, rsu: IpAddr, member: Host, join: Body) {
-        if self.speaks_to(rsu) && !self.is_own(rsu) {
-            self.tell(rsu, member, 0, join);
-        }
-    }
-
-    /// The member listens to this channel, and may come to us.
-    pub(super) fn on_join(&mut self, from: IpAddr, member: Host, channel: Channel) {
-        let Channel { source, group } = channel;
-        let family = |other: IpAddr| other.is_ipv4() == group.is_ipv4();
-        if !self.may_roam(member) || !is_routed(group) || !source.is_none_or(family) {
-            return self.counters.dropped.unexpected_message += 1;
-        }
-        if self.group_passing(member, from).is_none() && !self.neighbours_of(member).contains(&from)
-        {
-            return self.defer(member, Task::Accept(from, channel));
-        }
-        self.expect_member(member, source, group);
-    }
-
-    pub(super) fn on_relayed_join(
-        &mut self,
+    /// Tell the RSUs in the station's window to join its channels.
+    TellWindow,
+    /// Join a channel, because the station may come to us.
+    Accept { from: IpAddr, channel: Channel },
+    /// The same, on the word of an ITR that relays for `from`.
+    AcceptRelayed {
         itr: IpAddr,
         from: IpAddr,
-        member: Host,
         channel: Channel,
+    },
+    /// As the channel's ITR, note where the station is, and go on to [`Self::RelayToWindow`].
+    Relay { from: IpAddr, channel: Channel },
+    /// Pass a join on to the RSUs in the station's window, not all of which `from` can reach.
+    RelayToWindow { from: IpAddr, channel: Channel },
+}
+
+pub enum Outcome {
+    /// Send a hand-over message to this router.
+    Tell(IpAddr, Handover),
+    /// Look the station's path up.
+    Prefetch(Host),
+    /// The station is at `rsu`. This is evidence for the router's tracker of it.
+    Sighted { station: Host, rsu: IpAddr },
+    /// Join this channel for a station that is not here yet.
+    Expect(Host, Channel),
+    /// Give this back to [`Joins::run`], once the outcomes before it have taken effect.
+    Next(Host, Task),
+}
+
+#[derive(Default)]
+pub struct Joins {
+    /// The tasks that wait for the lookup of their station's path.
+    deferred: BTreeSet<(Host, Task)>,
+    joins_relayed: u64,
+    unexpected_message: u64,
+    outcomes: VecDeque<Outcome>,
+}
+
+impl Joins {
+    pub fn poll_outcome(&mut self) -> Option<Outcome> {
+        self.outcomes.pop_front()
+    }
+
+    pub fn show_counters(&self, counters: &mut status::Counters) {
+        counters.add("router", "joins_relayed", self.joins_relayed);
+        counters.add("dropped", "unexpected_message", self.unexpected_message);
+    }
+
+    pub fn run(
+        &mut self,
+        cx: &Context,
+        view: View,
+        reachability: &Reachability,
+        rsu: Option<&RoadSideUnit>,
+        station: Host,
+        task: Task,
     ) {
-        match self.trusts(itr, member) {
-            true => self.on_join(from, member, channel),
-            false => self.counters.dropped.unexpected_message += 1,
-        }
-    }
-
-    /// An ITR relays only for an RSU that it feeds, and only along the member's path.
-    pub(super) fn on_relay_join(&mut self, from: IpAddr, member: Host, channel: Channel) {
-        if !self.remotes.contains_key(&from) {
-            return self.counters.dropped.unexpected_message += 1;
-        }
-        let Some(id) = self.group_passing(member, from) else {
-            return self.defer(member, Task::Relay(from, channel));
-        };
-        self.observe(id, Evidence::Report(from));
-        self.counters.router.joins_relayed += 1;
-        for rsu in self.window_of(id).into_iter().filter(|&rsu| rsu != from) {
-            self.pass(rsu, member, Body::RelayedJoin { from, channel });
-        }
-    }
-
-    /// If a member's path is not known, looks it up, and tries again once it is.
-    fn defer(&mut self, member: Host, task: Task) {
-        if !self.has_mapping(member) && self.deferred.0.len() < MAX_DEFERRED {
-            self.deferred.0.insert((member, task));
-            self.prefetch(member.instance, member.address, member.address);
-        }
-    }
-
-    fn has_mapping(&self, host: Host) -> bool {
-        let target = self
-            .cache
-            .find(Destination::Prefix(host.into()))
-            .and_then(|(_, entry)| entry.target.as_ref());
-        matches!(target, Some(Target::Route(_) | Target::NameLoop))
-    }
-
-    /// Call when a lookup has ended; `failed` gives up on all, since they come again.
-    pub(super) fn resume_joins(&mut self, failed: bool) {
-        let Deferred(waiting) = std::mem::take(&mut self.deferred);
-        for (member, task) in waiting.into_iter().filter(|_| !failed) {
-            match task {
-                _ if !self.has_mapping(member) => _ = self.deferred.0.insert((member, task)),
-                Task::Announce => self.announce_member(member),
-                Task::Accept(from, channel) => self.on_join(from, member, channel),
-                Task::Relay(from, channel) => self.on_relay_join(from, member, channel),
+        match (task, rsu) {
+            (Task::Announce, Some(_)) => self.announce(cx, view, station),
+            (Task::TellWindow, Some(rsu)) => self.tell_window(cx, view, rsu, station),
+            (Task::Announce | Task::TellWindow, None) => {}
+            (Task::Accept { from, channel }, Some(rsu)) => {
+                self.accept(cx, view, rsu, station, from, channel)
+            }
+            (Task::AcceptRelayed { itr, from, channel }, Some(rsu))
+                if rsu.trusts(itr, station, &view) =>
+            {
+                self.accept(cx, view, rsu, station, from, channel)
+            }
+            // An ITR relays only for an RSU that it feeds.
+            (Task::Relay { from, channel }, _) if reachability.get(from).is_some() => {
+                self.relay(view, station, from, channel)
+            }
+            (Task::RelayToWindow { from, channel }, _) => {
+                self.relay_to_window(cx, view, station, from, channel)
+            }
+            (Task::Accept { .. } | Task::AcceptRelayed { .. } | Task::Relay { .. }, _) => {
+                self.unexpected_message += 1
             }
         }
+    }
+
+    /// The mapping system has answered, so the tasks whose station's path is now known can go on.
+    pub fn on_answer(&mut self, map_cache: &MapCache) {
+        let ready = self
+            .deferred
+            .extract_if(.., |(station, _)| map_cache.has_mapping(*station));
+        self.outcomes
+            .extend(ready.map(|(station, task)| Outcome::Next(station, task)));
+    }
+
+    /// Gives up on every deferred task. Each comes again with its station's next announcement.
+    pub fn on_lookup_failed(&mut self) {
+        self.deferred.clear();
+    }
+
+    fn announce(&mut self, cx: &Context, view: View, station: Host) {
+        if view.multicast.groups_of(station).next().is_none() {
+            return;
+        }
+        self.defer(view, station, Task::Announce);
+        if let Some(rsu) = cx.listed_rloc() {
+            self.outcomes.push_back(Outcome::Sighted { station, rsu });
+        }
+        self.outcomes
+            .push_back(Outcome::Next(station, Task::TellWindow));
+    }
+
+    fn tell_window(&mut self, cx: &Context, view: View, rsu: &RoadSideUnit, station: Host) {
+        let channels = view.multicast.channels_of(station);
+        let neighbours = rsu.neighbours_of(station, &view);
+        let out_of_reach = !neighbours.iter().all(|&rsu| cx.links.can_send_to(rsu));
+        let relay = (rsu.multicast_itr(station))
+            .filter(|&itr| out_of_reach && rsu.trusts(itr, station, &view));
+        if let Some(itr) = relay {
+            for &channel in &channels {
+                self.tell(itr, station, Body::RelayJoin(channel));
+            }
+        }
+        let tracked = cx
+            .listed_rloc()
+            .and_then(|own| view.vehicle_passing(station, own));
+        let window = tracked.map_or(&neighbours[..], |vehicle| vehicle.tracker.window());
+        // With a relay, the far RSUs are left to it. The near ones are told even so, in case that
+        // ITR is of another make.
+        for &other in window {
+            if cx.is_peer(other) && (relay.is_none() || neighbours.contains(&other)) {
+                for &channel in &channels {
+                    self.tell(other, station, Body::Join(channel));
+                }
+            }
+        }
+    }
+
+    fn accept(
+        &mut self,
+        cx: &Context,
+        view: View,
+        rsu: &RoadSideUnit,
+        station: Host,
+        from: IpAddr,
+        channel: Channel,
+    ) {
+        let Channel { source, group } = channel;
+        let one_family = source.is_none_or(|source| source.is_ipv4() == group.is_ipv4());
+        if !cx.may_roam(station) || !is_routed(group) || !one_family {
+            self.unexpected_message += 1;
+        } else if view.is_on_path(station, from)
+            || rsu.neighbours_of(station, &view).contains(&from)
+        {
+            self.outcomes.push_back(Outcome::Expect(station, channel));
+        } else {
+            self.defer(view, station, Task::Accept { from, channel });
+        }
+    }
+
+    fn relay(&mut self, view: View, station: Host, from: IpAddr, channel: Channel) {
+        if !view.is_on_path(station, from) {
+            return self.defer(view, station, Task::Relay { from, channel });
+        }
+        self.joins_relayed += 1;
+        self.outcomes.extend([
+            Outcome::Sighted { station, rsu: from },
+            Outcome::Next(station, Task::RelayToWindow { from, channel }),
+        ]);
+    }
+
+    fn relay_to_window(
+        &mut self,
+        cx: &Context,
+        view: View,
+        station: Host,
+        from: IpAddr,
+        channel: Channel,
+    ) {
+        let Some(vehicle) = view.vehicle_passing(station, from) else {
+            return;
+        };
+        for &rsu in vehicle.tracker.window() {
+            if rsu != from && cx.is_peer(rsu) {
+                self.tell(rsu, station, Body::RelayedJoin { from, channel });
+            }
+        }
+    }
+
+    /// If a station's path is not known, looks it up, and keeps the task until it is.
+    fn defer(&mut self, view: View, station: Host, task: Task) {
+        if !view.map_cache.has_mapping(station) && self.deferred.len() < MAX_DEFERRED {
+            self.deferred.insert((station, task));
+            self.outcomes.push_back(Outcome::Prefetch(station));
+        }
+    }
+
+    fn tell(&mut self, router: IpAddr, station: Host, body: Body) {
+        self.outcomes
+            .push_back(Outcome::Tell(router, station.message(0, body)));
     }
 }

@@ -2,13 +2,17 @@
 
 use std::{fmt, net::IpAddr};
 
-use super::plane::{Destination, Host};
-use crate::wire::{Address, Eid, IpEid, Lcaf};
+use crate::{
+    control::plane::{Destination, Host},
+    wire::{Address, Eid, IpEid, Lcaf},
+};
 
+/// An EID that the map-cache can hold an entry for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Key {
+    /// A prefix or a multicast channel, which the kernel looks packets up by.
     To(Destination),
-    /// What other mappings point to (draft-ietf-lisp-predictive-rlocs §8).
+    /// A name that other mappings point to (draft-ietf-lisp-predictive-rlocs §8).
     Name(Eid),
 }
 
@@ -16,7 +20,7 @@ pub fn is_multicast(eid: &Eid) -> bool {
     matches!(eid.address.lcaf(), Some(Lcaf::Multicast { .. }))
 }
 
-/// With no source, it is for any (RFC 8378 §8).
+/// The EID of a multicast channel. With no source, it stands for any source (RFC 8378 §8).
 pub fn channel_eid(source: Option<IpAddr>, group: Host) -> Eid {
     let (bits, any) = if group.address.is_ipv4() {
         (32, IpAddr::from([0_u8; 4]))
@@ -39,7 +43,7 @@ impl Key {
         Self::To(Destination::Prefix(eid.into()))
     }
 
-    /// `None` for what no packet is looked up by, and for a channel with wildcards.
+    /// Gives `None` for an EID that no packet is looked up by, and for a channel with wildcards.
     pub fn of(eid: &Eid) -> Option<Self> {
         if let Some(Lcaf::Multicast {
             instance,
@@ -78,6 +82,7 @@ impl Key {
         }
     }
 
+    /// The one address that the key names, if its prefix has the full length.
     pub fn host(&self) -> Option<Host> {
         let IpEid { instance, prefix } = self.ip()?;
         (prefix.prefix_len() == prefix.max_prefix_len()).then_some(Host {

@@ -1,224 +1,81 @@
 //! The tunnel router in all its roles: ITR, ETR, RTR, proxy and road-side unit.
 //!
-//! The kernel forwards; this decides what its maps say, and forwards what it cannot. Give a
-//! [`Router`] the time and an input, then carry out [`Router::take_actions`].
+//! The kernel forwards; the router decides what the kernel's maps say, and forwards what the kernel
+//! cannot. Give a [`Router`] the time and an input, then carry out [`Router::take_actions`].
+//!
+//! `Router` itself only hands each input to the part that it concerns, and `parts.rs` carries what
+//! one part tells another.
+//!
+//! | Part | Owns |
+//! |---|---|
+//! | `map_cache` | The cached mappings, their lookups, and the cohorts that they share |
+//! | `planner` | The RLOCs that each cohort's packets go to now |
+//! | `reachability` | The health and the path MTU of other routers' RLOCs |
+//! | `vehicles` | Where each vehicle is on its path, as an ITR sees it |
+//! | `site` | The mappings that this router registers and answers for |
+//! | [`super::rsu`] | The roaming EIDs in range of this router's radio, and the packets held for them |
+//! | `multicast` | The listeners of each group, and the registration of their channels |
+//! | `joins` | The messages that take a vehicle's channels along with it |
+//! | `slow_path` | The packets that XDP hands over, and their queues |
 
-mod cache;
-mod counters;
+mod context;
 mod explain;
-mod forward;
-mod groups;
+mod header;
 mod joins;
 mod key;
-mod learn;
+mod map_cache;
 mod multicast;
-pub mod plane;
-mod remotes;
+mod outbox;
+mod parts;
+mod planner;
+mod reachability;
 mod report;
-mod rsu;
-mod settle;
 mod site;
-mod spread;
+mod slow_path;
 #[cfg(test)]
 mod tests;
-mod underlay;
-mod vehicle;
-mod waiting;
+mod vehicles;
+mod view;
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::BTreeMap,
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::{Instant, SystemTime},
 };
 
-use rand::{RngExt, SeedableRng, rngs::StdRng};
+use rand::{SeedableRng, rngs::StdRng};
+use serde::Serialize;
 
-pub use self::rsu::Radio;
 use self::{
-    cache::Cache,
-    counters::Counters,
-    groups::Groups,
-    joins::Deferred,
-    key::Key,
-    multicast::Listeners,
-    plane::{Action, Arrival, CohortId, Event, Host, Inheritance, Kernel, Links},
-    remotes::Remotes,
-    rsu::Stations,
-    vehicle::Relays,
-    waiting::Waiting,
+    context::Context, header::LispHeader, joins::Task, parts::Parts, planner::Planner,
+    slow_path::UnderlayError,
 };
+pub use super::{plane, rsu::Radio};
 use super::{
-    output::Datagram,
-    registrar::{self, Registrar},
-    resolver::{self, Resolver},
-    responder::{self, PositionPolicy, Responder},
-    schedule::{Buckets, Deadlines},
+    plane::{Action, Event, Host, Inheritance, Kernel, Links},
+    responder,
+    rsu::RoadSideUnit,
+    schedule::Buckets,
 };
 use crate::{
     config::{rsu::Rsu, xtr::Xtr},
     geo::Location,
+    predict::Evidence,
+    status,
     wire::{
-        CONTROL_PORT, Ids, IpEid, Message,
+        Eid, Ids, Message,
         handover::{self, Body, Handover},
+        packet::{Packet, icmp},
     },
 };
 
-/// Timers that fire before the router's other inputs get a turn. A vehicle's move waits for them.
+/// The most timers that fire before the router's other inputs, such as a vehicle's move, get a turn.
 const TIMERS_AT_ONCE: usize = 8;
-/// Fewer fire once they have this much to send.
+/// Stop firing timers in this turn once this many packets are queued.
 const SENDS_AT_ONCE: usize = 16;
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Entry(Key),
-    Tracker(CohortId),
-    /// Whether a vehicle still gets packets, or has been found.
-    Usage(CohortId),
-    Probe(IpAddr),
-    Echo(IpAddr),
-    PathMtu(IpAddr),
-    /// Some mappings have no live locator.
-    Stranded,
-    Smr {
-        last: bool,
-    },
-    Station(Host),
-    Listener {
-        group: Host,
-        member: IpAddr,
-    },
-    Query,
-}
-
-/// What may be sent in a second, beside what the resolver and the responder limit themselves.
-struct Rates {
-    icmp: Buckets,
-    icmp_per_host: Buckets,
-    probes: Buckets,
-    locates: Buckets,
-    smrs_per_peer: Buckets,
-    handovers_per_peer: Buckets,
-    solicitations: Buckets,
-    queries: Buckets,
-}
-
-impl Rates {
-    fn new(rsu: Option<&Rsu>) -> Self {
-        Self {
-            icmp: Buckets::new(1, 2000),
-            icmp_per_host: Buckets::new(1024, 200),
-            probes: Buckets::new(1, 5000),
-            locates: Buckets::new(1, 20_000),
-            smrs_per_peer: Buckets::new(4096, 1),
-            handovers_per_peer: Buckets::new(1024, 100_000),
-            solicitations: Buckets::new(1, rsu.map_or(1, |rsu| rsu.solicit_rate)),
-            queries: Buckets::new(256, 1),
-        }
-    }
-}
-
-/// Packets leave before the maps change, so that the kernel's do not overtake them.
-#[derive(Default)]
-struct Out {
-    sends: Vec<Action>,
-    writes: Vec<Action>,
-}
-
-impl Out {
-    fn datagrams(&mut self, datagrams: impl IntoIterator<Item = Datagram>) {
-        self.sends.extend(
-            datagrams
-                .into_iter()
-                .map(|(to, bytes)| Action::Send(to, bytes)),
-        );
-    }
-}
-
-pub struct Router {
-    xtr: Arc<Xtr>,
-    rsu: Option<Rsu>,
-    links: Links,
-    ids: Ids,
-    /// This node's position, and those learnt from the underlay.
-    here: Option<Location>,
-    positions: Arc<BTreeMap<IpAddr, Location>>,
-    now: Instant,
-    rng: StdRng,
-
-    resolver: Resolver,
-    registrar: Registrar,
-    /// For multicast channels, so that a server that refuses one does not refuse the site with it.
-    joiner: Registrar,
-    responder: Responder,
-
-    cache: Cache,
-    groups: Groups,
-    remotes: Remotes,
-    /// The RLOC of each probe's nonce.
-    probes: HashMap<u64, IpAddr>,
-    waiting: Waiting,
-    relays: Relays,
-    stations: Stations,
-    listeners: Listeners,
-    deferred: Deferred,
-
-    timers: Deadlines<Timer>,
-    rates: Rates,
-    counters: Counters,
-    /// Work that is put off until [`Self::take_actions`], so that no handler re-enters another.
-    answers: VecDeque<resolver::Outcome>,
-    released: VecDeque<Arrival>,
-    out: Out,
-}
-
-fn resolver_settings(xtr: &Xtr, links: &Links, ids: Ids) -> resolver::Settings {
-    let resolvers = xtr
-        .map_resolvers
-        .iter()
-        .map(|endpoint| endpoint.0)
-        .collect();
-    resolver::Settings {
-        subscribe: xtr.subscribe,
-        pitr: !xtr.pitr.is_empty(),
-        ..resolver::Settings::new(resolvers, links.rlocs.clone(), ids, &xtr.map_servers)
-    }
-}
-
-fn registrar_settings(xtr: &Xtr, ids: Ids) -> registrar::Settings {
-    registrar::Settings {
-        period: xtr.register_interval,
-        ..registrar::Settings::new(xtr.map_servers.clone(), ids)
-    }
-}
-
-/// A server keeps one rising nonce for each xTR-ID, so this has an ID of its own.
-fn joiner_settings(xtr: &Xtr, ids: Ids) -> registrar::Settings {
-    registrar::Settings {
-        batch_bytes: 0,
-        ..registrar_settings(
-            xtr,
-            Ids {
-                xtr_id: ids.xtr_id ^ 2,
-                ..ids
-            },
-        )
-    }
-}
-
-fn responder_settings(xtr: &Xtr) -> responder::Settings {
-    let prefixes = |list: &[IpEid]| list.iter().map(|eid| eid.prefix).collect();
-    responder::Settings {
-        echo_nonce: xtr.echo_nonce,
-        positions: PositionPolicy {
-            readers: Some(prefixes(&xtr.position.readers)),
-            blur_m: xtr.position.blur,
-        },
-        plain_locators: prefixes(&xtr.plain_locators_for),
-        type5_geo: prefixes(&xtr.type5_geo_for),
-        ..responder::Settings::new(&xtr.map_servers)
-    }
-}
+/// The most hand-over messages that are taken from one peer in a second.
+const HANDOVERS_PER_PEER: u32 = 100_000;
 
 /// What a router starts from.
 pub struct Start {
@@ -226,8 +83,38 @@ pub struct Start {
     pub rsu: Option<Rsu>,
     pub links: Links,
     pub xtr_id: u128,
+    /// This node's position, if it is known.
     pub here: Option<Location>,
     pub inheritance: Inheritance,
+}
+
+/// The parts that have timers. Each explains its own.
+#[derive(Clone, Copy)]
+enum TimerOwner {
+    MapCache,
+    Planner,
+    Reachability,
+    Vehicles,
+    Site,
+    Rsu,
+    Multicast,
+}
+
+/// The control messages that reached no part, or that could not be sent.
+#[derive(Default, Serialize)]
+struct MessageDrops {
+    malformed_message: u64,
+    unexpected_message: u64,
+    message_rate: u64,
+    message_unsent: u64,
+}
+
+pub struct Router {
+    parts: Parts,
+    handovers_per_peer: Buckets,
+    drops: MessageDrops,
+    /// It seeds the generator of an RSU that a reload adds.
+    rng: StdRng,
 }
 
 impl Router {
@@ -240,144 +127,163 @@ impl Router {
             here,
             inheritance,
         } = start;
-        let ids = Ids { xtr_id, site_id: 0 };
-        let mut router = Self {
-            resolver: Resolver::new(
-                resolver_settings(&xtr, &links, ids),
-                now,
-                wall,
-                StdRng::from_rng(&mut rng),
-            ),
-            registrar: Registrar::new(registrar_settings(&xtr, ids), wall),
-            joiner: Registrar::new(joiner_settings(&xtr, ids), wall),
-            responder: Responder::new(responder_settings(&xtr)),
-            rates: Rates::new(rsu.as_ref()),
+        let cx = Context {
+            now,
             xtr,
             rsu,
             links,
-            ids,
+            ids: Ids { xtr_id, site_id: 0 },
             here,
             positions: Arc::default(),
-            now,
-            rng,
-            cache: Cache::default(),
-            groups: Groups::default(),
-            remotes: HashMap::new(),
-            probes: HashMap::new(),
-            waiting: Waiting::default(),
-            relays: Relays::default(),
-            stations: Stations::default(),
-            listeners: Listeners::default(),
-            deferred: Deferred::default(),
-            timers: Deadlines::default(),
-            counters: Counters::default(),
-            answers: VecDeque::new(),
-            released: VecDeque::new(),
-            out: Out::default(),
         };
-        router.load_static_mappings();
-        router.inherit_mappings(inheritance.groups);
-        router.inherit_stations(inheritance.stations);
+        let mut router = Self {
+            parts: Parts::new(cx, wall, &mut rng),
+            handovers_per_peer: Buckets::new(1024, HANDOVERS_PER_PEER),
+            drops: MessageDrops::default(),
+            rng,
+        };
+        router.configure_rsu();
+        let parts = &mut router.parts;
+        parts.map_cache.load_static_mappings(&parts.cx);
+        for (plan, destinations) in inheritance.groups {
+            parts.map_cache.inherit(&parts.cx, &plan, destinations);
+            parts.route_outcomes();
+        }
+        for (host, at) in inheritance.stations {
+            if host.address.is_multicast() {
+                parts.multicast.inherit(&parts.cx, host, at);
+            } else if let Some(rsu) = &mut parts.rsu {
+                rsu.inherit(host, at);
+            }
+        }
         router.publish_site();
         router
     }
 
-    /// Call before each input.
+    /// Tells the router the time. Call this before each input.
     pub fn advance(&mut self, now: Instant) {
-        self.now = self.now.max(now);
+        let Parts { cx, rsu, .. } = &mut self.parts;
+        cx.now = cx.now.max(now);
+        if let Some(rsu) = rsu {
+            rsu.advance(now);
+        }
     }
 
     pub fn reconfigure(&mut self, xtr: Arc<Xtr>, rsu: Option<Rsu>) {
-        let old = std::mem::replace(&mut self.xtr, xtr.clone());
-        (self.rates, self.rsu) = (Rates::new(rsu.as_ref()), rsu);
-        self.resolver
-            .reconfigure(self.now, resolver_settings(&xtr, &self.links, self.ids));
-        self.responder.reconfigure(responder_settings(&xtr));
-        let registers = self
-            .registrar
-            .reconfigure(self.now, registrar_settings(&xtr, self.ids));
-        self.registered(registers);
-        let joins = self
-            .joiner
-            .reconfigure(self.now, joiner_settings(&xtr, self.ids));
-        self.registered(joins);
+        let parts = &mut self.parts;
+        let old = std::mem::replace(&mut parts.cx.xtr, xtr.clone());
+        parts.cx.rsu = rsu;
+        parts.map_cache.reconfigure(&parts.cx);
+        parts.site.reconfigure(&parts.cx);
+        parts.multicast.reconfigure(&parts.cx);
         if (&old.static_mappings, &old.use_petr) != (&xtr.static_mappings, &xtr.use_petr) {
-            self.load_static_mappings();
+            parts.map_cache.load_static_mappings(&parts.cx);
         }
+        parts.route_outcomes();
         if (&old.mobility, &old.use_petr, old.prefer_nearest)
             != (&xtr.mobility, &xtr.use_petr, xtr.prefer_nearest)
         {
-            self.settle_all();
+            self.update_all_routes();
         }
         if (old.probe_interval, old.echo_nonce) != (xtr.probe_interval, xtr.echo_nonce) {
-            self.restart_probes();
+            self.parts.reachability.restart_probes(&self.parts.cx);
         }
-        self.review_stations();
+        self.configure_rsu();
         self.publish_site();
     }
 
     pub fn set_links(&mut self, links: &Links) {
-        let old = std::mem::replace(&mut self.links, links.clone());
-        if old.access != links.access {
-            self.review_stations();
+        let parts = &mut self.parts;
+        let old = std::mem::replace(&mut parts.cx.links, links.clone());
+        if let Some(rsu) = &mut parts.rsu {
+            rsu.set_links(links);
         }
+        parts.route_outcomes();
         if old.rlocs != links.rlocs {
             tracing::info!(rlocs = ?links.rlocs, "the usable RLOCs have changed");
-            self.resolver.set_itr_rlocs(self.now, links.rlocs.clone());
-            self.settle_all();
-            self.restart_probes();
+            parts.map_cache.reconfigure(&parts.cx);
+            self.update_all_routes();
+            self.parts.reachability.restart_probes(&self.parts.cx);
             self.publish_site();
-            let again = self.registrar.refresh(self.now);
-            self.registered(again);
+            self.parts.site.register_again(&self.parts.cx);
+            self.parts.route_outcomes();
         }
     }
 
+    /// Sets this node's own position.
     pub fn set_position(&mut self, here: Option<Location>) {
-        if std::mem::replace(&mut self.here, here) != here {
-            self.publish_site();
-            if self.xtr.prefer_nearest {
-                self.replan_all();
+        if std::mem::replace(&mut self.parts.cx.here, here) != here {
+            if self.parts.cx.xtr.prefer_nearest {
+                self.parts.with_planner(Planner::replan_all);
             }
+            self.publish_site();
         }
     }
 
-    /// The positions of other RLOCs, for those whose mappings give none.
+    /// Sets the positions of other RLOCs, for those whose mappings give none.
     pub fn set_positions(&mut self, positions: Arc<BTreeMap<IpAddr, Location>>) {
-        if std::mem::replace(&mut self.positions, positions) != self.positions {
-            self.settle_all();
+        if self.parts.cx.positions != positions {
+            self.parts.cx.positions = positions;
+            self.update_all_routes();
         }
     }
 
+    /// Handles something that the data plane has seen.
     pub fn on_event(&mut self, event: Event, kernel: &dyn Kernel) {
+        let parts = &mut self.parts;
+        let cx = &parts.cx;
         match event {
-            Event::Packet(arrival) => self.on_packet(arrival, kernel),
-            Event::Remainder(arrival, rlocs) => self.on_remainder(arrival, &rlocs, kernel),
+            Event::Packet(arrival) => {
+                if let Some(arrival) = parts.slow_path.decapsulate(arrival) {
+                    parts.forward(arrival, kernel);
+                }
+            }
+            Event::Remainder(arrival, rlocs) => {
+                if let Some(arrival) = parts.slow_path.decapsulate(arrival) {
+                    let mapping = parts.map_cache.table().find(arrival.destination());
+                    let version = mapping.map_or(0, |(_, entry)| entry.record.version);
+                    let own_copy = parts.slow_path.encapsulate(
+                        cx,
+                        &parts.reachability,
+                        arrival,
+                        &rlocs,
+                        version,
+                        kernel,
+                    );
+                    parts.pass_on(own_copy, kernel);
+                }
+            }
             Event::Membership {
                 instance,
                 from,
                 packet,
-            } => self.on_membership(instance, from, &packet),
+            } => parts
+                .multicast
+                .on_membership(cx, parts.rsu.as_ref(), instance, from, &packet),
             Event::UnderlayError(packet) => self.on_underlay_error(&packet),
-            Event::Moved(group, rloc) => {
-                self.observe(group, crate::predict::Evidence::Packet(rloc))
+            Event::Moved(id, rloc) => parts.vehicles.observe(cx, id, Evidence::Packet(rloc)),
+            Event::Heard { at, host, from } => {
+                parts.with_rsu(kernel, |rsu, around| rsu.on_heard(at, host, from, around))
             }
-            Event::Heard { at, host, from } => self.on_heard(at, host, from, kernel),
-            Event::Used(destination) => self.on_used(destination),
-            Event::Active(group) => self.on_active(group),
+            Event::Used(destination) => parts.map_cache.on_used(cx, destination),
+            Event::Active(id) => parts.vehicles.on_active(cx, id),
             Event::Header {
                 rloc,
                 source,
                 header,
-            } => self.on_header(rloc, source, header),
+            } => self.on_lisp_header(rloc, source, LispHeader(header)),
         }
+        self.parts.route_outcomes();
     }
 
-    /// A control message that came to our address `to`.
+    /// Handles a control message that came to our address `to`.
     pub fn on_datagram(&mut self, from: SocketAddr, to: IpAddr, bytes: &[u8], kernel: &dyn Kernel) {
         let Ok(message) = Message::decode(bytes) else {
-            return self.counters.dropped.malformed_message += 1;
+            self.drops.malformed_message += 1;
+            return;
         };
-        let now = self.now;
+        let parts = &mut self.parts;
+        let cx = &parts.cx;
         if let Message::Extension {
             sub_type: handover::SUB_TYPE,
             body,
@@ -385,176 +291,301 @@ impl Router {
         {
             self.on_handover(from.ip(), body, kernel);
         } else if let Some(reply) = responder::probe_reply(&message) {
-            self.on_probe_reply(reply.nonce);
-        } else if let Some(output) = self.resolver.on_message(now, from, &message, bytes) {
-            self.resolved(output);
-        } else if let Some(output) = self.responder.on_message(now, from, to, &message) {
-            self.out.datagrams(output.datagrams);
-            for responder::Outcome::Smr { eids, .. } in output.outcomes {
-                eids.iter().for_each(|eid| self.on_smr(eid));
-            }
+            parts.reachability.on_probe_reply(cx, reply.nonce);
         } else {
-            let of_channel = matches!(&message, Message::MapNotify(notify) if notify.records.iter().any(|record| key::is_multicast(&record.eid)));
-            let registrar = if of_channel {
-                &mut self.joiner
-            } else {
-                &mut self.registrar
-            };
-            match registrar.on_message(now, from, &message, bytes) {
-                Some(output) => self.registered(output),
-                None => self.counters.dropped.unexpected_message += 1,
-            }
+            // A Map-Notify may be for any of the three, and each knows its own.
+            let taken = parts.map_cache.on_message(cx, from, &message, bytes)
+                || parts.multicast.on_message(cx, from, &message, bytes)
+                || parts.site.on_message(cx, from, to, &message, bytes);
+            self.drops.unexpected_message += u64::from(!taken);
         }
+        self.parts.route_outcomes();
     }
 
-    fn on_handover(&mut self, from: IpAddr, body: &[u8], kernel: &dyn Kernel) {
-        let Some(Handover {
-            nonce,
-            instance,
-            eid,
-            body,
-        }) = Handover::decode(body)
-        else {
-            return self.counters.dropped.malformed_message += 1;
-        };
-        if !self.rates.handovers_per_peer.take(self.now, from) {
-            return self.counters.dropped.message_rate += 1;
-        }
-        let host = Host {
-            instance,
-            address: eid,
-        };
-        match body {
-            Body::Report => self.on_report(from, host, nonce),
-            Body::ReportAck => self.stations.acknowledged(from),
-            Body::Locate => self.on_locate(from, host, kernel),
-            Body::Claim => self.on_claim(from, host, nonce, kernel),
-            Body::Relay => self.on_relay(from, host, nonce),
-            Body::Yield(mark) => {
-                self.relay_yield(host, nonce, mark);
-                self.on_yield(from, host, nonce, mark, kernel);
-            }
-            Body::Join(channel) => self.on_join(from, host, channel),
-            Body::RelayJoin(channel) => self.on_relay_join(from, host, channel),
-            Body::RelayedJoin { from: rsu, channel } => {
-                self.on_relayed_join(from, rsu, host, channel)
-            }
-        }
+    /// Handles the radio's word that a station has attached or left. Gives the EIDs that this
+    /// concerns, or says why there are none.
+    pub fn on_radio(&mut self, attach: bool, station: Radio) -> Result<Vec<Host>, String> {
+        let rsu = (self.parts.rsu.as_mut())
+            .ok_or("this node is not a road-side unit: its config has no [rsu] table")?;
+        let hosts = rsu.on_radio(attach, station);
+        self.parts.route_outcomes();
+        hosts
     }
 
-    /// Tells the status why a register did not leave.
+    /// Notes that a control message could not be sent, so that the status can say why.
     pub fn on_send_error(&mut self, to: SocketAddr, error: &std::io::Error) {
-        self.counters.dropped.message_unsent += 1;
-        self.registrar.on_send_error(to, error);
+        self.drops.message_unsent += 1;
+        self.parts.site.on_send_error(to, error);
     }
 
+    /// When to call [`Self::on_timer`].
     pub fn next_deadline(&self) -> Option<Instant> {
-        let others = [
-            self.resolver.next_deadline(),
-            self.registrar.next_deadline(),
-            self.joiner.next_deadline(),
+        let Parts {
+            map_cache,
+            site,
+            multicast,
+            ..
+        } = &self.parts;
+        let deadlines = [
+            map_cache.resolver().next_deadline(),
+            site.registrar().next_deadline(),
+            multicast.registrar().next_deadline(),
+            self.next_timer().map(|(at, _)| at),
         ];
-        others
-            .into_iter()
-            .chain([self.timers.earliest()])
-            .flatten()
-            .min()
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn on_timer(&mut self, kernel: &dyn Kernel) {
-        let lookups = self.resolver.on_timer(self.now);
-        self.resolved(lookups);
-        for output in [
-            self.registrar.on_timer(self.now),
-            self.joiner.on_timer(self.now),
-        ] {
-            self.registered(output);
-        }
+        // These come first, so that no backlog of other timers can make a registration lapse.
+        let parts = &mut self.parts;
+        parts.map_cache.repeat_requests(&parts.cx);
+        parts.site.repeat_registers(&parts.cx);
+        parts.multicast.repeat_registers(&parts.cx);
+        parts.route_outcomes();
         for _ in 0..TIMERS_AT_ONCE {
-            if self.out.sends.len() >= SENDS_AT_ONCE {
-                break;
-            }
-            match self.timers.pop_due(self.now) {
-                None => break,
-                Some(Timer::Entry(key)) => self.on_entry_timer(&key),
-                Some(Timer::Tracker(group)) => self.on_tracker_timer(group),
-                Some(Timer::Usage(group)) => self.on_usage_timer(group),
-                Some(Timer::Probe(rloc)) => self.on_probe_timer(rloc),
-                Some(Timer::Echo(rloc)) => self.on_echo_timer(rloc),
-                Some(Timer::PathMtu(rloc)) => self.edit_peer(rloc, |peer| peer.mtu = None),
-                Some(Timer::Stranded) => self.on_stranded_timer(),
-                Some(Timer::Smr { .. }) => self.solicit_requests(),
-                Some(Timer::Station(host)) => self.on_station_timer(host, kernel),
-                Some(Timer::Listener { group, member }) => self.forget_listener(group, member),
-                Some(Timer::Query) => self.on_query_timer(),
+            let due = self.next_timer().filter(|(at, _)| *at <= self.parts.cx.now);
+            match due {
+                Some((_, owner)) if self.parts.outbox.queued_sends() < SENDS_AT_ONCE => {
+                    self.fire_timer(owner, kernel)
+                }
+                _ => break,
             }
         }
     }
 
     /// Withdraws all that is registered.
     pub fn withdraw(&mut self) {
-        for output in [
-            self.registrar.replace_all(self.now, []),
-            self.joiner.replace_all(self.now, []),
-        ] {
-            self.out.datagrams(output.datagrams);
+        let parts = &mut self.parts;
+        parts.site.withdraw(&parts.cx);
+        parts.multicast.withdraw(&parts.cx);
+        parts.route_outcomes();
+    }
+
+    /// Finishes the work that the inputs have caused, and moves what must be done into `actions`, in
+    /// the order of doing: first what is sent, then the writes to the kernel's maps.
+    pub fn take_actions(&mut self, kernel: &dyn Kernel, actions: &mut Vec<Action>) {
+        let parts = &mut self.parts;
+        loop {
+            if !parts.map_cache.work(&parts.cx) {
+                let Some(arrival) = parts.slow_path.poll_ready() else {
+                    break;
+                };
+                parts.forward(arrival, kernel);
+            }
+            parts.route_outcomes();
+        }
+        parts.outbox.move_into(actions);
+    }
+
+    pub fn show_status(&self) -> status::router::Summary {
+        report::summary(&self.parts)
+    }
+
+    pub fn show_counters(&self, counters: &mut status::Counters) {
+        counters.add_fields("dropped", &self.drops);
+        report::add_counters(&self.parts, counters);
+    }
+
+    pub fn show_registrations(&self) -> status::router::Registrations {
+        report::registrations(&self.parts)
+    }
+
+    pub fn show_map_cache(&self) -> status::router::MapCache {
+        report::map_cache(&self.parts)
+    }
+
+    pub fn show_vehicles(&self) -> status::router::Vehicles {
+        report::vehicles(&self.parts)
+    }
+
+    /// Says what would become of a packet for an EID, and gives the RLOCs that it would go to.
+    pub fn explain(&self, eid: &Eid) -> Result<(status::router::Explanation, Vec<IpAddr>), String> {
+        explain::explain(&self.parts, eid)
+    }
+
+    fn on_handover(&mut self, from: IpAddr, body: &[u8], kernel: &dyn Kernel) {
+        let Some(message) = Handover::decode(body) else {
+            self.drops.malformed_message += 1;
+            return;
+        };
+        let parts = &mut self.parts;
+        if !self.handovers_per_peer.take(parts.cx.now, from) {
+            self.drops.message_rate += 1;
+            return;
+        }
+        let (host, nonce) = (Host::named_in(&message), message.nonce);
+        match message.body {
+            Body::Report => {
+                parts
+                    .vehicles
+                    .on_report(&parts.cx, &parts.map_cache, from, host, nonce)
+            }
+            Body::Relay => parts
+                .vehicles
+                .relay_claim(&parts.map_cache, from, host, nonce),
+            Body::Join(channel) => parts.run_join(host, Task::Accept { from, channel }),
+            Body::RelayJoin(channel) => parts.run_join(host, Task::Relay { from, channel }),
+            Body::RelayedJoin { from: rsu, channel } => parts.run_join(
+                host,
+                Task::AcceptRelayed {
+                    itr: from,
+                    from: rsu,
+                    channel,
+                },
+            ),
+            // It answers either a claim that we have relayed, or one of our own.
+            Body::Yield(mark) => {
+                parts.vehicles.relay_yield(host, nonce, mark);
+                parts.with_rsu(kernel, |rsu, around| rsu.on_message(from, message, around));
+            }
+            _ if parts.rsu.is_none() => self.drops.unexpected_message += 1,
+            _ => parts.with_rsu(kernel, |rsu, around| rsu.on_message(from, message, around)),
         }
     }
 
-    /// Moves what must be done into `actions`, in the order of doing: first what is sent, then the
-    /// writes to the maps.
-    pub fn take_actions(&mut self, kernel: &dyn Kernel, actions: &mut Vec<Action>) {
-        loop {
-            if let Some(answer) = self.answers.pop_front() {
-                let failed = matches!(answer, resolver::Outcome::Failed { .. });
-                self.on_answer(answer);
-                self.resume_joins(failed);
-            } else if let Some(arrival) = self.released.pop_front() {
-                self.dispatch(arrival, kernel);
-            } else {
-                break;
+    fn on_underlay_error(&mut self, packet: &Packet) {
+        let Parts {
+            cx,
+            reachability,
+            slow_path,
+            ..
+        } = &mut self.parts;
+        let Some(report) = UnderlayError::read(packet) else {
+            return;
+        };
+        let rloc = report.outer.destination;
+        if reachability.get(rloc).is_none() {
+            return;
+        }
+        match report.error {
+            icmp::Error::TooBig(mtu) => {
+                if let Some(mtu) = reachability.on_too_big(cx, rloc, mtu, report.outer.len) {
+                    slow_path.pass_on_too_big(cx, &report, mtu);
+                }
+            }
+            icmp::Error::TimeExceeded => slow_path.pass_on_time_exceeded(cx, &report),
+            icmp::Error::Unreachable | icmp::Error::Prohibited => {
+                reachability.on_unreachable(cx, rloc)
             }
         }
-        actions.append(&mut self.out.sends);
-        actions.append(&mut self.out.writes);
-        // Loading a large table must not leave its room behind.
-        self.out.writes.shrink_to(1024);
     }
 
-    fn resolved(&mut self, output: resolver::Output) {
-        self.out.datagrams(output.datagrams);
-        self.answers.extend(output.outcomes);
-    }
-
-    /// Whether we have an RLOC from which to send to this one.
-    fn speaks_to(&self, rloc: IpAddr) -> bool {
-        self.links
-            .rlocs
-            .iter()
-            .any(|own| own.is_ipv4() == rloc.is_ipv4())
-    }
-
-    fn is_own(&self, rloc: IpAddr) -> bool {
-        self.links.rlocs.contains(&rloc)
-    }
-
-    fn nonce(&mut self) -> u64 {
-        self.rng.random()
-    }
-
-    fn tell(&mut self, rloc: IpAddr, host: Host, nonce: u64, body: Body) {
-        let message = Handover {
-            nonce,
-            instance: host.instance,
-            eid: host.address,
-            body,
+    /// Handles a sample of the headers that `rloc` puts on the packets of `source`.
+    fn on_lisp_header(&mut self, rloc: IpAddr, source: Host, header: LispHeader) {
+        let parts = &mut self.parts;
+        if parts.cx.xtr.echo_nonce
+            && let Some(word) = header.nonce_word()
+        {
+            parts.reachability.on_nonce(&parts.cx, rloc, word);
         }
-        .to_message();
-        self.out.datagrams(
-            message
-                .encode()
-                .ok()
-                .map(|bytes| ((rloc, CONTROL_PORT).into(), bytes)),
-        );
+        if parts.cx.xtr.status_bits
+            && let Some(down) = header.locators_down()
+            && let Some(id) = parts.map_cache.cohort_of(source)
+        {
+            parts.with_planner(|planner, selector, vehicles| {
+                planner.on_status_bits(selector, vehicles, id, rloc, down)
+            });
+        }
+        if let Some(versions) = header.versions() {
+            parts
+                .map_cache
+                .on_source_version(&parts.cx, source, versions.source);
+            parts.site.on_destination_version(
+                &parts.cx,
+                rloc,
+                source.instance,
+                versions.destination,
+            );
+        }
+    }
+
+    fn next_timer(&self) -> Option<(Instant, TimerOwner)> {
+        let parts = &self.parts;
+        let timers = [
+            (parts.map_cache.next_timer(), TimerOwner::MapCache),
+            (parts.planner.next_timer(), TimerOwner::Planner),
+            (parts.reachability.next_timer(), TimerOwner::Reachability),
+            (parts.vehicles.next_timer(), TimerOwner::Vehicles),
+            (parts.site.next_timer(), TimerOwner::Site),
+            (
+                parts.rsu.as_ref().and_then(RoadSideUnit::next_deadline),
+                TimerOwner::Rsu,
+            ),
+            (parts.multicast.next_timer(), TimerOwner::Multicast),
+        ];
+        timers
+            .into_iter()
+            .filter_map(|(at, owner)| Some((at?, owner)))
+            .min_by_key(|(at, _)| *at)
+    }
+
+    fn fire_timer(&mut self, owner: TimerOwner, kernel: &dyn Kernel) {
+        let parts = &mut self.parts;
+        let cx = &parts.cx;
+        match owner {
+            TimerOwner::MapCache => parts.map_cache.on_timer(cx),
+            TimerOwner::Planner => {
+                parts.with_planner(|planner, selector, _| planner.on_timer(selector))
+            }
+            TimerOwner::Reachability => parts.reachability.on_timer(cx),
+            TimerOwner::Vehicles => parts
+                .vehicles
+                .on_timer(cx, |id| parts.planner.uses_path(id)),
+            TimerOwner::Site => {
+                parts
+                    .site
+                    .on_timer(cx, parts.map_cache.table(), &parts.reachability)
+            }
+            TimerOwner::Rsu => parts.with_rsu(kernel, RoadSideUnit::on_timer),
+            TimerOwner::Multicast => parts.multicast.on_timer(cx, parts.rsu.as_ref()),
+        }
+        parts.route_outcomes();
+    }
+
+    /// Starts, reconfigures or ends the RSU, as the settings now say.
+    fn configure_rsu(&mut self) {
+        let parts = &mut self.parts;
+        let cx = &parts.cx;
+        match (&mut parts.rsu, cx.rsu.clone()) {
+            (Some(rsu), Some(config)) => rsu.reconfigure(config, cx.xtr.limits),
+            (Some(rsu), None) => rsu.shut_down(),
+            (None, Some(config)) => {
+                let rng = StdRng::from_rng(&mut self.rng);
+                parts.rsu = Some(RoadSideUnit::new(
+                    config,
+                    cx.xtr.limits,
+                    cx.links.clone(),
+                    cx.now,
+                    rng,
+                ));
+            }
+            (None, None) => {}
+        }
+        parts.route_outcomes();
+        if parts.cx.rsu.is_none() {
+            parts.rsu = None;
+        }
+    }
+
+    /// Works every route and plan out again, after a change that any of them may depend on.
+    fn update_all_routes(&mut self) {
+        let parts = &mut self.parts;
+        parts.vehicles.outdate_paths();
+        parts.map_cache.update_all_entries(&parts.cx);
+        parts.route_outcomes();
+        parts.with_planner(Planner::replan_all);
+        parts.route_outcomes();
+    }
+
+    fn publish_site(&mut self) {
+        let parts = &mut self.parts;
+        let arrived: Vec<_> = (parts.rsu.iter())
+            .flat_map(|rsu| {
+                rsu.stations_here()
+                    .flat_map(|station| rsu.prefixes_of(station))
+            })
+            .collect();
+        parts.site.publish(&parts.cx, &arrived);
+        parts.route_outcomes();
     }
 }

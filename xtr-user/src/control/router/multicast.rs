@@ -1,86 +1,312 @@
-//! Who listens to which group (RFC 8378).
+//! Signal-free multicast at the receivers' end (RFC 8378): which hosts listen to which groups, as
+//! IGMP and MLD tell, and the registration of their channels with the Map-Servers.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
-    time::Duration,
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    time::{Duration, Instant, SystemTime},
 };
 
 use super::{
-    Router, Timer,
-    key::channel_eid,
-    plane::{Action, Arrival, Attachment, Host, Origin, Port},
+    context::Context,
+    key::{channel_eid, is_multicast},
+    site,
 };
-use crate::status::router as status;
-use crate::wire::handover::Channel;
-use crate::wire::packet::{
-    Packet, link,
-    membership::{self, Change},
+use crate::{
+    control::{
+        plane::{Action, Arrival, Attachment, Host, Origin, Port},
+        registrar::{self, Registrar},
+        rsu::RoadSideUnit,
+        schedule::{Buckets, Deadlines},
+    },
+    status,
+    wire::{
+        Message, Record,
+        handover::Channel,
+        packet::{
+            Packet, link,
+            membership::{self, Change},
+        },
+    },
 };
 
 const MAX_LISTENERS: usize = 4096;
-/// A listener with more takes any source.
+/// A listener that names more sources than this gets any source.
 const MAX_SOURCES: usize = 16;
 const QUERY_INTERVAL_S: u8 = 30;
-/// Two queries and their answers may be lost (RFC 3376 §8.4).
+const QUERY_INTERVAL: Duration = Duration::from_secs(QUERY_INTERVAL_S as u64);
+/// How long a listener is kept without a report. Two queries or their answers may be lost
+/// (RFC 3376 §8.4).
 const LIFETIME: Duration = Duration::from_secs(3 * QUERY_INTERVAL_S as u64 + 2);
-/// For a vehicle that is not here, after the last word from the RSU that has it.
+/// How long a vehicle that is not here is kept, after the last word from the RSU that has it.
 const EXPECTED: Duration = Duration::from_secs(1);
-/// For the unknown listeners of an earlier process, until they have answered our query.
+/// How long the unknown listeners of an earlier process have to answer our query.
 const INHERITED: Duration = Duration::from_secs(5);
-/// RFC 8378 §5.1.1.
+/// The level at which a receiver's router stands in a replication list (RFC 8378 §5.1.1).
 const RECEIVER_LEVEL: u8 = 128;
-const FIRST: IpAddr = IpAddr::V4(std::net::Ipv4Addr::UNSPECIFIED);
+/// It sorts before every other address, and stands for the listeners of an earlier process.
+const NOBODY: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
+pub enum Outcome {
+    Act(Action),
+    /// A report came from this attachment, and the RSU does not know which station is there.
+    UnknownSender(Attachment),
+    /// A station has reported its groups, which the RSUs ahead of it should join too.
+    StationReported(Host),
+    /// The Map-Server says that a channel's list of receivers has changed (RFC 8378 §5.3).
+    ChannelChanged(Record),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// Forget a listener that has not reported again.
+    Listener { group: Host, member: IpAddr },
+    /// Ask the access links who still listens.
+    Query,
+}
+
+/// One host's interest in one group.
 #[derive(Default)]
 struct Listener {
-    /// `None` stands for any.
+    /// `None` stands for any source.
     sources: BTreeSet<Option<IpAddr>>,
-    /// Where a host that does not roam is.
+    /// Where the host is, unless it is a station: the RSU knows where those are.
     from: Option<Attachment>,
 }
 
+/// Who gets a copy of a multicast packet.
 #[derive(Default)]
-pub struct Listeners {
-    by_group: BTreeMap<Host, BTreeMap<IpAddr, Listener>>,
-    by_member: BTreeSet<(Host, IpAddr)>,
-    registered: BTreeMap<Host, BTreeSet<Option<IpAddr>>>,
+pub struct Recipients {
+    /// The links with ordinary listeners, each with the group's MAC address.
+    pub links: Vec<Attachment>,
+    /// A station gets a frame of its own, so that what is released to it reaches no other twice.
+    pub stations: Vec<Host>,
 }
 
-/// Groups of link scope never leave it, nor do those that hosts use to discover each other (RFC 2365 §6.1).
+#[derive(Default)]
+struct Counters {
+    joins: u64,
+    listeners_refused: u64,
+    malformed_message: u64,
+    not_our_eid: u64,
+}
+
+pub struct Multicast {
+    by_group: BTreeMap<Host, BTreeMap<IpAddr, Listener>>,
+    /// The same pairs, as a member and a group's address.
+    by_member: BTreeSet<(Host, IpAddr)>,
+    /// The sources that are registered for each group.
+    registered: BTreeMap<Host, BTreeSet<Option<IpAddr>>>,
+    /// Channels have a registrar of their own, so that a Map-Server that refuses one does not refuse
+    /// the site with it.
+    registrar: Registrar,
+    /// Allows one query a second on each port.
+    queries: Buckets,
+    timers: Deadlines<Timer>,
+    counters: Counters,
+    outcomes: VecDeque<Outcome>,
+}
+
+/// Groups of link scope never leave their link, nor do those that hosts use to discover each other
+/// (RFC 2365 §6.1).
 pub fn is_routed(group: IpAddr) -> bool {
+    /// The scope field of an IPv6 group, and its value for a link (RFC 4291 §2.7).
+    const SCOPE: u16 = 0xf;
+    const LINK_LOCAL: u16 = 2;
     match group {
         IpAddr::V4(group) => {
             group.is_multicast() && !matches!(group.octets(), [224, 0, 0, _] | [239, 255, 255, _])
         }
-        IpAddr::V6(group) => group.is_multicast() && group.segments()[0] & 0xf > 2,
+        IpAddr::V6(group) => group.is_multicast() && group.segments()[0] & SCOPE > LINK_LOCAL,
     }
 }
 
-impl Router {
-    pub(super) fn on_membership(&mut self, instance: u32, from: Attachment, packet: &Packet) {
+/// A Map-Server keeps one rising nonce for each xTR-ID, so this registrar has an ID of its own.
+fn registrar_settings(cx: &Context) -> registrar::Settings {
+    let mut settings = site::registrar_settings(cx);
+    settings.ids.xtr_id ^= 2;
+    // Each channel goes in a message of its own, so that a refused one takes no other with it.
+    settings.batch_bytes = 0;
+    settings
+}
+
+/// The port on which a listener is, or `None` for a station that is not here.
+fn port_of(rsu: Option<&RoadSideUnit>, member: Host, listener: &Listener) -> Option<Port> {
+    let at = listener.from.or_else(|| rsu?.attachment(member))?;
+    Some(at.port)
+}
+
+fn is_present(rsu: Option<&RoadSideUnit>, member: Host) -> bool {
+    rsu.is_some_and(|rsu| rsu.is_present(member))
+}
+
+impl Multicast {
+    pub fn new(cx: &Context, wall: SystemTime) -> Self {
+        Self {
+            by_group: BTreeMap::new(),
+            by_member: BTreeSet::new(),
+            registered: BTreeMap::new(),
+            registrar: Registrar::new(registrar_settings(cx), wall),
+            queries: Buckets::new(256, 1),
+            timers: Deadlines::default(),
+            counters: Counters::default(),
+            outcomes: VecDeque::new(),
+        }
+    }
+
+    pub fn poll_outcome(&mut self) -> Option<Outcome> {
+        self.outcomes.pop_front()
+    }
+
+    pub fn registrar(&self) -> &Registrar {
+        &self.registrar
+    }
+
+    pub fn show_counters(&self, counters: &mut status::Counters) {
+        counters.add("router", "joins", self.counters.joins);
+        counters.add(
+            "router",
+            "listeners_refused",
+            self.counters.listeners_refused,
+        );
+        counters.add(
+            "dropped",
+            "malformed_message",
+            self.counters.malformed_message,
+        );
+        counters.add("dropped", "not_our_eid", self.counters.not_our_eid);
+    }
+
+    pub fn show_listeners(&self, rsu: Option<&RoadSideUnit>) -> Vec<status::router::Listener> {
+        let row =
+            |(group, address, listener): (Host, IpAddr, &Listener)| status::router::Listener {
+                address,
+                channels: listener
+                    .sources
+                    .iter()
+                    .map(|&source| channel_eid(source, group))
+                    .collect(),
+                present: port_of(rsu, group.sibling(address), listener).is_some(),
+            };
+        self.listeners().map(row).collect()
+    }
+
+    pub fn groups_of(&self, member: Host) -> impl Iterator<Item = Host> {
+        let pairs = self.by_member.range((member, NOBODY)..);
+        pairs
+            .take_while(move |(host, _)| *host == member)
+            .map(move |&(_, group)| member.sibling(group))
+    }
+
+    pub fn channels_of(&self, member: Host) -> Vec<Channel> {
+        let channels = |group: Host| {
+            let listener = self.by_group.get(&group)?.get(&member.address)?;
+            let (sources, group) = (listener.sources.iter(), group.address);
+            Some(sources.map(move |&source| Channel { source, group }))
+        };
+        self.groups_of(member)
+            .filter_map(channels)
+            .flatten()
+            .collect()
+    }
+
+    /// Says who wants a packet. Neither its sender nor the link that it came by gets a copy.
+    pub fn recipients(&mut self, arrival: &Arrival) -> Recipients {
+        let (group, source) = (arrival.to(), arrival.packet.source);
+        let Some(members) = self.by_group.get(&group) else {
+            self.counters.not_our_eid += 1;
+            return Recipients::default();
+        };
+        let (mut ports, mut stations) = (BTreeSet::new(), Vec::new());
+        for (&member, Listener { sources, from }) in members {
+            if member != source && (sources.contains(&None) || sources.contains(&Some(source))) {
+                match from {
+                    Some(at) => ports.extend([at.port]),
+                    None => stations.push(group.sibling(member)),
+                }
+            }
+        }
+        if let Origin::Access(from) = arrival.origin {
+            ports.remove(&from.port);
+        }
+        let mac = link::group_mac(group.address);
+        let links = ports
+            .into_iter()
+            .map(|port| Attachment { port, mac })
+            .collect();
+        Recipients { links, stations }
+    }
+
+    pub fn reconfigure(&mut self, cx: &Context) {
+        let output = self.registrar.reconfigure(cx.now, registrar_settings(cx));
+        self.take_from_registrar(output);
+    }
+
+    /// Registers every channel anew, or forgets its listeners, after a change of settings or links.
+    pub fn review(&mut self, cx: &Context, rsu: Option<&RoadSideUnit>) {
+        for (member, group) in self.by_member.clone() {
+            if cx.xtr.multicast {
+                self.serve_group(cx, rsu, member.sibling(group));
+            } else {
+                self.forget_listener(cx, rsu, member.sibling(group), member.address);
+            }
+        }
+    }
+
+    /// Withdraws all that is registered.
+    pub fn withdraw(&mut self, cx: &Context) {
+        let output = self.registrar.replace_all(cx.now, []);
+        self.take_from_registrar(output);
+    }
+
+    /// Goes on delivering a group that an earlier process did, until its listeners have been asked.
+    pub fn inherit(&mut self, cx: &Context, group: Host, at: Attachment) {
+        if let Some(listener) = self.listener(cx, group, NOBODY) {
+            *listener = Listener {
+                sources: [None].into(),
+                from: Some(at),
+            };
+            self.keep_listener(cx, None, group, NOBODY, INHERITED);
+            self.timers.set(Timer::Query, cx.now);
+        }
+    }
+
+    /// Handles an IGMP or MLD report.
+    pub fn on_membership(
+        &mut self,
+        cx: &Context,
+        rsu: Option<&RoadSideUnit>,
+        instance: u32,
+        from: Attachment,
+        packet: &Packet,
+    ) {
         let Some(changes) = membership::read(packet) else {
-            return self.counters.dropped.malformed_message += 1;
+            self.counters.malformed_message += 1;
+            return;
         };
         let sender = Host {
             instance,
             address: packet.source,
         };
-        for (address, change) in changes.into_iter().filter(|(group, _)| is_routed(*group)) {
-            // MLD comes from a link-local address, so the MAC must tell which station it is.
-            let station = if self.may_roam(sender) {
-                Some(self.station_for(sender))
+        // MLD comes from a link-local address, so only the MAC address tells which station it is.
+        let station = rsu.and_then(|rsu| {
+            if cx.may_roam(sender) {
+                Some(rsu.station_for(sender))
             } else {
-                self.stations.behind(from, sender)
-            };
-            if station.is_none() && self.rsu.is_some() {
-                self.guess(from.mac);
+                rsu.station_at(from, sender)
             }
-            let (group, member) = (
-                Host { instance, address },
-                station.unwrap_or(sender).address,
-            );
-            let Some(listener) = self.listener(group, member) else {
+        });
+        let member = station.unwrap_or(sender).address;
+        let mut routed = changes
+            .into_iter()
+            .filter(|(group, _)| is_routed(*group))
+            .peekable();
+        if routed.peek().is_none() {
+            return;
+        }
+        for (group, change) in routed {
+            let group = sender.sibling(group);
+            let Some(listener) = self.listener(cx, group, member) else {
                 continue;
             };
             listener.from = station.is_none().then_some(from);
@@ -93,43 +319,138 @@ impl Router {
                     sources.retain(|source| source.is_none_or(|source| !fewer.contains(&source)))
                 }
             }
-            self.keep_listener(group, member, LIFETIME);
-            station.inspect(|&station| self.announce_member(station));
+            self.keep_listener(cx, rsu, group, member, LIFETIME);
+        }
+        self.outcomes
+            .push_back(station.map_or(Outcome::UnknownSender(from), Outcome::StationReported));
+    }
+
+    /// Joins a channel for a station that is not here, on the word of the RSU that has it.
+    pub fn expect_station(
+        &mut self,
+        cx: &Context,
+        rsu: Option<&RoadSideUnit>,
+        station: Host,
+        channel: Channel,
+    ) {
+        let group = station.sibling(channel.group);
+        if !is_present(rsu, station)
+            && let Some(listener) = self.listener(cx, group, station.address)
+        {
+            listener.sources.insert(channel.source);
+            self.keep_listener(cx, rsu, group, station.address, EXPECTED);
         }
     }
 
-    /// Expects a member that is not here, on the word of the RSU that has it.
-    pub(super) fn expect_member(&mut self, member: Host, source: Option<IpAddr>, address: IpAddr) {
-        let group = Host { address, ..member };
-        if !self.is_present(member)
-            && let Some(listener) = self.listener(group, member.address)
-        {
-            listener.sources.insert(source);
-            self.keep_listener(group, member.address, EXPECTED);
+    /// A station has left, or has changed its port.
+    pub fn on_station_moved(&mut self, cx: &Context, rsu: Option<&RoadSideUnit>, station: Host) {
+        let lifetime = if is_present(rsu, station) {
+            LIFETIME
+        } else {
+            EXPECTED
+        };
+        for group in self.groups_of(station).collect::<Vec<_>>() {
+            self.keep_listener(cx, rsu, group, station.address, lifetime);
         }
     }
 
-    fn listener(&mut self, group: Host, member: IpAddr) -> Option<&mut Listener> {
-        if !self.xtr.multicast {
-            return None;
+    /// The RSU has begun to deliver to a station.
+    pub fn on_station_admitted(
+        &mut self,
+        cx: &Context,
+        rsu: Option<&RoadSideUnit>,
+        station: Host,
+        at: Attachment,
+    ) {
+        // What its MAC address joined before its EID was known is the station's.
+        let alike = |group: Host| {
+            group.instance == station.instance
+                && group.address.is_ipv4() == station.address.is_ipv4()
+        };
+        let joined: Vec<_> = (self.listeners())
+            .filter(|(group, _, listener)| alike(*group) && listener.from == Some(at))
+            .map(|(group, address, listener)| (group, address, listener.sources.clone()))
+            .collect();
+        for (group, address, sources) in joined {
+            if let Some(listener) = self.listener(cx, group, station.address) {
+                listener.sources.extend(sources);
+            }
+            self.forget_listener(cx, rsu, group, address);
         }
-        let pair = (
-            Host {
-                address: member,
-                ..group
-            },
-            group.address,
-        );
-        if self.listeners.by_member.len() >= MAX_LISTENERS
-            && !self.listeners.by_member.contains(&pair)
+        self.on_station_moved(cx, rsu, station);
+        if self.groups_of(station).next().is_none() {
+            self.query(cx, Some(at.port));
+        }
+    }
+
+    /// Offers a message, and says whether it was a Map-Notify about a channel.
+    pub fn on_message(
+        &mut self,
+        cx: &Context,
+        from: SocketAddr,
+        message: &Message,
+        bytes: &[u8],
+    ) -> bool {
+        if let Message::MapNotify(notify) = message
+            && notify
+                .records
+                .iter()
+                .any(|record| is_multicast(&record.eid))
+            && let Some(output) = self.registrar.on_message(cx.now, from, message, bytes)
         {
-            self.counters.router.listeners_refused += 1;
+            self.take_from_registrar(output);
+            return true;
+        }
+        false
+    }
+
+    /// Sends the Map-Registers that are due.
+    pub fn repeat_registers(&mut self, cx: &Context) {
+        let output = self.registrar.on_timer(cx.now);
+        self.take_from_registrar(output);
+    }
+
+    /// When [`Self::on_timer`] has a listener to forget, or a query to send.
+    pub fn next_timer(&self) -> Option<Instant> {
+        self.timers.earliest()
+    }
+
+    /// Fires the one timer that is most overdue.
+    pub fn on_timer(&mut self, cx: &Context, rsu: Option<&RoadSideUnit>) {
+        match self.timers.pop_due(cx.now) {
+            Some(Timer::Listener { group, member }) => self.forget_listener(cx, rsu, group, member),
+            Some(Timer::Query) => {
+                self.query(cx, None);
+                if !self.by_group.is_empty() {
+                    self.timers.set(Timer::Query, cx.now + QUERY_INTERVAL);
+                }
+            }
+            None => {}
+        }
+    }
+
+    /// Every listener, with its group and its address.
+    fn listeners(&self) -> impl Iterator<Item = (Host, IpAddr, &Listener)> {
+        self.by_group.iter().flat_map(|(&group, members)| {
+            members
+                .iter()
+                .map(move |(&member, listener)| (group, member, listener))
+        })
+    }
+
+    /// Finds or adds a listener. Gives `None` if multicast is off or the table is full.
+    fn listener(&mut self, cx: &Context, group: Host, member: IpAddr) -> Option<&mut Listener> {
+        if !cx.xtr.multicast {
             return None;
         }
-        self.counters.router.joins += u64::from(self.listeners.by_member.insert(pair));
+        let pair = (group.sibling(member), group.address);
+        if self.by_member.len() >= MAX_LISTENERS && !self.by_member.contains(&pair) {
+            self.counters.listeners_refused += 1;
+            return None;
+        }
+        self.counters.joins += u64::from(self.by_member.insert(pair));
         Some(
-            self.listeners
-                .by_group
+            self.by_group
                 .entry(group)
                 .or_default()
                 .entry(member)
@@ -137,287 +458,119 @@ impl Router {
         )
     }
 
-    fn keep_listener(&mut self, group: Host, member: IpAddr, lifetime: Duration) {
+    /// Keeps a listener for `lifetime` from now, unless it wants no source any more.
+    fn keep_listener(
+        &mut self,
+        cx: &Context,
+        rsu: Option<&RoadSideUnit>,
+        group: Host,
+        member: IpAddr,
+        lifetime: Duration,
+    ) {
         let listener = self
-            .listeners
             .by_group
             .get_mut(&group)
             .and_then(|members| members.get_mut(&member));
         let Some(listener) = listener.filter(|listener| !listener.sources.is_empty()) else {
-            return self.forget_listener(group, member);
+            return self.forget_listener(cx, rsu, group, member);
         };
         if listener.sources.len() > MAX_SOURCES {
             listener.sources = [None].into();
         }
         self.timers
-            .set(Timer::Listener { group, member }, self.now + lifetime);
-        if self.timers.get(&Timer::Query).is_none() {
-            self.timers.set(
-                Timer::Query,
-                self.now + Duration::from_secs(QUERY_INTERVAL_S.into()),
-            );
-        }
-        self.serve_group(group);
+            .set(Timer::Listener { group, member }, cx.now + lifetime);
+        self.timers
+            .set_if_sooner(Timer::Query, cx.now + QUERY_INTERVAL);
+        self.serve_group(cx, rsu, group);
     }
 
-    pub(super) fn forget_listener(&mut self, group: Host, member: IpAddr) {
+    fn forget_listener(
+        &mut self,
+        cx: &Context,
+        rsu: Option<&RoadSideUnit>,
+        group: Host,
+        member: IpAddr,
+    ) {
         self.timers.remove(&Timer::Listener { group, member });
-        self.listeners.by_member.remove(&(
-            Host {
-                address: member,
-                ..group
-            },
-            group.address,
-        ));
-        if let Some(members) = self.listeners.by_group.get_mut(&group) {
+        self.by_member
+            .remove(&(group.sibling(member), group.address));
+        if let Some(members) = self.by_group.get_mut(&group) {
             members.remove(&member);
             if members.is_empty() {
-                self.listeners.by_group.remove(&group);
+                self.by_group.remove(&group);
             }
         }
-        self.serve_group(group);
+        self.serve_group(cx, rsu, group);
     }
 
-    fn port_of(&self, group: Host, member: IpAddr, listener: &Listener) -> Option<Port> {
-        listener
-            .from
-            .or_else(|| {
-                self.stations.attachment(Host {
-                    address: member,
-                    ..group
-                })
-            })
-            .map(|at| at.port)
-    }
-
-    /// Registers the group's channels. The kernel delivers it if all its listeners are here, on one port.
-    fn serve_group(&mut self, group: Host) {
-        let members = self.listeners.by_group.get(&group);
+    /// Brings the kernel and the Map-Servers up to date with a group's listeners.
+    fn serve_group(&mut self, cx: &Context, rsu: Option<&RoadSideUnit>, group: Host) {
+        let members = self.by_group.get(&group);
         let listeners = || members.into_iter().flatten();
+        // The kernel can deliver the group itself if all its listeners are here, on one port.
         let ports: BTreeSet<_> = listeners()
-            .map(|(&member, listener)| self.port_of(group, member, listener))
+            .map(|(&member, listener)| port_of(rsu, group.sibling(member), listener))
             .collect();
-        let port = ports
-            .first()
-            .copied()
-            .flatten()
-            .filter(|_| ports.len() == 1);
-        let at = port.map(|port| Attachment {
-            port,
-            mac: link::group_mac(group.address),
-        });
-        self.out.writes.push(if members.is_some() {
-            Action::Station(group, at)
-        } else {
-            Action::ForgetStation(group)
-        });
+        let mac = link::group_mac(group.address);
+        self.outcomes
+            .push_back(Outcome::Act(match Vec::from_iter(ports)[..] {
+                [] => Action::ForgetStation(group),
+                [Some(port)] => Action::Station(group, Some(Attachment { port, mac })),
+                _ => Action::Station(group, None),
+            }));
 
         let wanted: BTreeSet<_> = listeners()
             .flat_map(|(_, listener)| &listener.sources)
             .copied()
             .collect();
-        let old = self.listeners.registered.remove(&group).unwrap_or_default();
-        let record = |&source| {
-            Some((
-                self.list_record(
-                    channel_eid(source, group),
-                    RECEIVER_LEVEL,
-                    self.listed_rloc()?.into(),
-                ),
-                true,
-            ))
-        };
-        let records: Vec<_> = wanted.iter().filter_map(record).collect();
-        let output = self.joiner.update(
-            self.now,
-            records,
-            old.difference(&wanted)
-                .map(|&source| channel_eid(source, group)),
-        );
-        self.out.datagrams(output.datagrams);
-        if !wanted.is_empty() {
-            self.listeners.registered.insert(group, wanted);
-        }
-    }
-
-    /// After a change of settings or links.
-    pub(super) fn review_listeners(&mut self) {
-        for (member, address) in self.listeners.by_member.clone() {
-            match self.xtr.multicast {
-                true => self.serve_group(Host { address, ..member }),
-                false => self.forget_listener(Host { address, ..member }, member.address),
-            }
-        }
-    }
-
-    pub(super) fn inherit_listeners(&mut self, group: Host, at: Attachment) {
-        if let Some(listener) = self.listener(group, FIRST) {
-            *listener = Listener {
-                sources: [None].into(),
-                from: Some(at),
-            };
-            self.keep_listener(group, FIRST, INHERITED);
-            self.timers.set(Timer::Query, self.now);
-        }
-    }
-
-    pub(super) fn groups_of(&self, member: Host) -> impl Iterator<Item = Host> {
-        let pairs = self
-            .listeners
-            .by_member
-            .range((member, FIRST)..)
-            .take_while(move |(host, _)| *host == member);
-        pairs.map(move |&(_, address)| Host { address, ..member })
-    }
-
-    pub(super) fn member_moved(&mut self, member: Host) {
-        let lifetime = if self.is_present(member) {
-            LIFETIME
-        } else {
-            EXPECTED
-        };
-        for group in self.groups_of(member).collect::<Vec<_>>() {
-            self.keep_listener(group, member.address, lifetime);
-        }
-    }
-
-    pub(super) fn member_arrived(&mut self, member: Host, at: Attachment) {
-        // What its MAC joined before its EID was known is the station's.
-        let alike = |group: &Host| {
-            group.instance == member.instance && group.address.is_ipv4() == member.address.is_ipv4()
-        };
-        let groups = self
-            .listeners
-            .by_group
-            .iter()
-            .filter(|(group, _)| alike(group));
-        let all = groups.flat_map(|(&group, members)| {
-            members
-                .iter()
-                .map(move |(&address, listener)| (group, address, listener))
+        let old = self.registered.remove(&group).unwrap_or_default();
+        let records = wanted.iter().filter_map(|&source| {
+            let record = site::list_record(
+                channel_eid(source, group),
+                RECEIVER_LEVEL,
+                cx.listed_rloc()?.into(),
+            );
+            Some((record, true))
         });
-        let own: Vec<_> = all
-            .filter(|(.., listener)| listener.from == Some(at))
-            .map(|(group, address, listener)| (group, address, listener.sources.clone()))
-            .collect();
-        for (group, address, sources) in own {
-            self.listener(group, member.address)
-                .into_iter()
-                .for_each(|listener| listener.sources.extend(&sources));
-            self.forget_listener(group, address);
-        }
-        self.member_moved(member);
-        if self.groups_of(member).next().is_none() {
-            self.query(Some(at.port));
+        let gone = old
+            .difference(&wanted)
+            .map(|&source| channel_eid(source, group));
+        let output = self.registrar.update(cx.now, records, gone);
+        self.take_from_registrar(output);
+        if !wanted.is_empty() {
+            self.registered.insert(group, wanted);
         }
     }
 
-    pub(super) fn channels_of(&self, member: Host) -> Vec<Channel> {
-        let channels = |group: Host| {
-            let listener = self.listeners.by_group.get(&group)?.get(&member.address)?;
-            let (sources, group) = (listener.sources.iter(), group.address);
-            Some(sources.map(move |&source| Channel { source, group }))
-        };
-        self.groups_of(member)
-            .filter_map(channels)
-            .flatten()
-            .collect()
-    }
-
-    fn query(&mut self, only: Option<Port>) {
-        for link in self
-            .links
-            .access
-            .iter()
-            .filter(|link| only.is_none_or(|port| port == link.port))
-        {
-            if self.xtr.multicast
-                && !self.xtr.map_servers.is_empty()
-                && self.rates.queries.take(self.now, link.port)
-            {
-                let frames = membership::queries(link.mac, link.ipv4(), QUERY_INTERVAL_S);
-                self.out.sends.extend(
-                    frames
-                        .into_iter()
-                        .map(|frame| Action::Frame(link.port, frame)),
-                );
+    /// Sends general IGMP and MLD queries on one port, or on all.
+    fn query(&mut self, cx: &Context, only: Option<Port>) {
+        if !cx.xtr.multicast || cx.xtr.map_servers.is_empty() {
+            return;
+        }
+        for link in &cx.links.access {
+            if only.is_none_or(|port| port == link.port) && self.queries.take(cx.now, link.port) {
+                for frame in membership::queries(link.mac, link.ipv4(), QUERY_INTERVAL_S) {
+                    self.outcomes
+                        .push_back(Outcome::Act(Action::Frame(link.port, frame)));
+                }
             }
         }
     }
 
-    pub(super) fn on_query_timer(&mut self) {
-        self.query(None);
-        if !self.listeners.by_group.is_empty() {
-            self.timers.set(
-                Timer::Query,
-                self.now + Duration::from_secs(QUERY_INTERVAL_S.into()),
-            );
+    fn take_from_registrar(&mut self, output: registrar::Output) {
+        for datagram in output.datagrams {
+            self.outcomes.push_back(Outcome::Act(datagram.into()));
         }
-    }
-
-    /// A vehicle gets a frame of its own, so that what is released to it reaches no other twice.
-    pub(super) fn send_to_listeners(&mut self, arrival: Arrival) {
-        let (group, source) = (arrival.to(), arrival.packet.source);
-        let Some(members) = self.listeners.by_group.get(&group) else {
-            return self.counters.dropped.not_our_eid += 1;
-        };
-        let wanting = || {
-            members.iter().filter(|&(&member, listener)| {
-                member != source
-                    && (listener.sources.contains(&None)
-                        || listener.sources.contains(&Some(source)))
-            })
-        };
-        let came_by = if let Origin::Access(from) = arrival.origin {
-            Some(from.port)
-        } else {
-            None
-        };
-        let ports: BTreeSet<_> = wanting()
-            .filter_map(|(_, listener)| Some(listener.from?.port))
-            .filter(|&port| Some(port) != came_by)
-            .collect();
-        let stations: Vec<_> = wanting()
-            .filter(|(_, listener)| listener.from.is_none())
-            .map(|(&address, _)| Host { address, ..group })
-            .collect();
-        for port in ports {
-            self.deliver(
-                Attachment {
-                    port,
-                    mac: link::group_mac(group.address),
-                },
-                None,
-                arrival.clone(),
-            );
-        }
-        stations
-            .into_iter()
-            .for_each(|station| self.send_to_member(station, arrival.clone()));
-    }
-
-    pub(super) fn describe_listeners(&self) -> Vec<status::Listener> {
-        let all = self
-            .listeners
-            .by_group
-            .iter()
-            .flat_map(|(&group, members)| {
-                members
-                    .iter()
-                    .map(move |(member, listener)| (group, member, listener))
-            });
-        let row = |(group, &member, listener): (Host, &IpAddr, &Listener)| {
-            let channels: Vec<_> = listener
-                .sources
-                .iter()
-                .map(|&source| channel_eid(source, group))
-                .collect();
-            status::Listener {
-                address: member,
-                channels,
-                present: self.port_of(group, member, listener).is_some(),
+        for outcome in output.outcomes {
+            match outcome {
+                registrar::Outcome::Registered { server, eid } => {
+                    tracing::debug!(%server, %eid, "registered")
+                }
+                registrar::Outcome::Changed { record } if is_multicast(&record.eid) => {
+                    self.outcomes.push_back(Outcome::ChannelChanged(record))
+                }
+                _ => {}
             }
-        };
-        all.map(row).collect()
+        }
     }
 }

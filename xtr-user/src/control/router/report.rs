@@ -1,21 +1,27 @@
-//! The router's answers to `xtr show`.
+//! The router's answers to `xtr show`, gathered from its parts.
 
-use std::{collections::BTreeMap, net::IpAddr};
+use std::collections::BTreeMap;
 
 use super::{
-    Router,
-    cache::{Entry, Target},
-    groups::Group,
     key::Key,
-    plane::Route,
-    vehicle::Vehicle,
+    map_cache::{Entry, Target},
+    parts::Parts,
+    planner::Cohort,
+    vehicles::{SharedPath, Vehicle},
 };
-use crate::status::{
-    Counters,
-    router::{self as status, Action},
+use crate::{
+    control::{
+        plane::Route,
+        rsu::{self, RoadSideUnit},
+    },
+    status::{
+        Counters,
+        router::{self as status, Action},
+    },
+    wire::Locator,
 };
 
-/// The rows of one table in an answer; its total is given beside it.
+/// The most rows that one table of an answer has. Its total is given beside it.
 const MAX_ROWS: usize = 10_000;
 
 /// The first rows by key, without sorting or copying the rest.
@@ -32,172 +38,165 @@ fn first_rows<'a, T>(all: impl Iterator<Item = (&'a Key, T)>) -> BTreeMap<&'a Ke
     rows
 }
 
-/// It has no usable locator, and is not just waiting for its vehicle to be found.
-fn is_stranded(group: &Group) -> bool {
-    let nowhere = (group.plan.as_ref()).is_some_and(|plan| plan.spread.rlocs().is_empty());
-    nowhere && group.vehicle.is_none() && !group.recipe.multicast
+pub fn summary(parts: &Parts) -> status::Summary {
+    status::Summary {
+        map_cache_entries: parts.map_cache.table().len(),
+        pending_lookups: parts.map_cache.resolver().pending(),
+        subscriptions: parts.map_cache.resolver().subscriptions(),
+        queued_bytes: parts.slow_path.queued_bytes(),
+        held_bytes: parts.rsu.as_ref().map_or(0, RoadSideUnit::held_bytes),
+    }
 }
 
-impl Router {
-    pub fn show_status(&self) -> status::Summary {
-        status::Summary {
-            map_cache_entries: self.cache.len(),
-            pending_lookups: self.resolver.pending(),
-            subscriptions: self.resolver.subscriptions(),
-            queued_bytes: self.waiting.bytes(),
-            held_bytes: self.stations.held_bytes(),
-        }
+pub fn add_counters(parts: &Parts, counters: &mut Counters) {
+    parts.map_cache.show_counters(counters);
+    parts.planner.show_counters(counters);
+    parts.reachability.show_counters(counters);
+    parts.vehicles.show_counters(counters);
+    parts.site.show_counters(counters);
+    parts.multicast.show_counters(counters);
+    parts.joins.show_counters(counters);
+    parts.slow_path.show_counters(counters);
+    // Every router lists the same reasons for drops, whether or not it is an RSU.
+    counters.add_fields("dropped", &rsu::Drops::default());
+    if let Some(rsu) = &parts.rsu {
+        counters.add_fields("dropped", rsu.drops());
+        counters.add_fields("rsu", rsu.counters());
     }
+}
 
-    pub fn show_counters(&self, counters: &mut Counters) {
-        counters.add_fields("dropped", &self.counters.dropped);
-        counters.add_fields("router", &self.counters.router);
-        counters.add_fields("resolver", self.resolver.counters());
-        counters.add_fields("registrar", self.registrar.counters());
-        counters.add_fields("responder", self.responder.counters());
-        if self.rsu.is_some() {
-            counters.add_fields("rsu", &self.counters.rsu);
-        }
+pub fn registrations(parts: &Parts) -> status::Registrations {
+    let mut map_servers = parts.site.registrar().status(parts.cx.now);
+    for (server, channels) in map_servers
+        .iter_mut()
+        .zip(parts.multicast.registrar().status(parts.cx.now))
+    {
+        server.records.extend(channels.records);
     }
-
-    pub fn show_registrations(&self) -> status::Registrations {
-        let mut servers = self.registrar.status(self.now);
-        for (server, joins) in servers.iter_mut().zip(self.joiner.status(self.now)) {
-            server.records.extend(joins.records);
-        }
-        status::Registrations {
-            map_servers: servers,
-            listeners: self.describe_listeners(),
-        }
+    status::Registrations {
+        map_servers,
+        listeners: parts.multicast.show_listeners(parts.rsu.as_ref()),
     }
+}
 
-    fn health(&self, rloc: IpAddr) -> Option<bool> {
-        self.remotes.get(&rloc)?.reachable
+pub fn map_cache(parts: &Parts) -> status::MapCache {
+    let table = parts.map_cache.table();
+    let rows = first_rows(table.iter()).into_iter();
+    status::MapCache {
+        map_cache: rows
+            .map(|(key, entry)| mapping(parts, key, entry))
+            .collect(),
+        map_cache_entries: table.len(),
     }
+}
 
-    pub(super) fn describe_entry(&self, key: &Key, entry: &Entry) -> status::Mapping {
-        let group = if let Some(Target::Route(Route::Cohort(id))) = entry.target {
-            self.groups.get(id)
+pub fn mapping(parts: &Parts, key: &Key, entry: &Entry) -> status::Mapping {
+    let cohort = match entry.target {
+        Some(Target::Route(Route::Cohort(id))) => parts.planner.get(id),
+        _ => None,
+    };
+    let replicates = |cohort: &Cohort| cohort.locators.multicast || cohort.uses_path();
+    let action = match entry.target {
+        _ if cohort.is_some_and(Cohort::has_no_usable_locator) => Action::Drop,
+        _ if cohort.is_some_and(replicates) => Action::Replicate,
+        Some(Target::Route(Route::Cohort(_))) => Action::Encapsulate,
+        Some(Target::Route(Route::Native)) => Action::ForwardNatively,
+        Some(Target::Route(Route::Drop)) => Action::Drop,
+        Some(Target::Route(Route::Refuse)) => Action::Refuse,
+        Some(Target::EachHost) => Action::EachHost,
+        Some(Target::NameLoop) => Action::NameLoop,
+        Some(Target::Route(Route::Ask) | Target::Pending(_)) | None => Action::Resolve,
+    };
+    let remaining = entry
+        .expires
+        .map(|at| at.saturating_duration_since(parts.cx.now));
+    let plan = cohort.and_then(|cohort| cohort.plan.as_ref());
+    status::Mapping {
+        eid: key.eid(),
+        action,
+        source: entry.source,
+        expires_s: remaining.map(|time| time.as_secs()),
+        version: Some(entry.record.version).filter(|&version| version != 0),
+        in_use: plan.map(|plan| plan.spread.rlocs()),
+        locators: entry
+            .record
+            .locators
+            .iter()
+            .map(|it| locator(parts, it))
+            .collect(),
+    }
+}
+
+fn locator(parts: &Parts, locator: &Locator) -> status::Locator {
+    let remote = locator
+        .address
+        .ip()
+        .and_then(|rloc| parts.reachability.get(rloc));
+    let probed = remote.and_then(|remote| remote.reachable);
+    let rtt = remote.and_then(|remote| remote.rtt);
+    status::Locator {
+        address: locator.address.clone(),
+        priority: locator.priority,
+        weight: locator.weight,
+        reachable: if locator.reachable {
+            probed
         } else {
-            None
-        };
-        let action = match entry.target {
-            Some(Target::Route(Route::Cohort(_))) if group.is_some_and(is_stranded) => Action::Drop,
-            Some(Target::Route(Route::Cohort(_)))
-                if group.is_some_and(|group| self.copies(group)) =>
-            {
-                Action::Replicate
-            }
-            Some(Target::Route(Route::Cohort(_))) => Action::Encapsulate,
-            Some(Target::Route(Route::Native)) => Action::ForwardNatively,
-            Some(Target::Route(Route::Drop)) => Action::Drop,
-            Some(Target::Route(Route::Refuse)) => Action::Refuse,
-            Some(Target::EachHost) => Action::EachHost,
-            Some(Target::NameLoop) => Action::NameLoop,
-            Some(Target::Route(Route::Ask) | Target::Pending(_)) | None => Action::Resolve,
-        };
-        let locators = entry.record.locators.iter().map(|locator| {
-            let remote = locator
-                .address
-                .ip()
-                .and_then(|rloc| self.remotes.get(&rloc));
-            status::Locator {
-                address: locator.address.clone(),
-                priority: locator.priority,
-                weight: locator.weight,
-                reachable: if locator.reachable {
-                    remote.and_then(|remote| remote.reachable)
-                } else {
-                    Some(false)
-                },
-                rtt_us: remote
-                    .and_then(|remote| remote.rtt)
-                    .map(|rtt| rtt.as_micros() as u64),
-                path_mtu: remote.and_then(|remote| remote.peer.mtu),
-            }
-        });
-        status::Mapping {
-            eid: key.eid(),
-            action,
-            source: entry.source,
-            expires_s: entry
-                .expires
-                .map(|at| at.saturating_duration_since(self.now).as_secs()),
-            version: Some(entry.record.version).filter(|&version| version != 0),
-            in_use: group
-                .and_then(|group| group.plan.as_ref())
-                .map(|plan| plan.spread.rlocs()),
-            locators: locators.collect(),
-        }
+            Some(false)
+        },
+        rtt_us: rtt.map(|rtt| rtt.as_micros() as u64),
+        path_mtu: remote.and_then(|remote| remote.peer.mtu),
     }
+}
 
-    pub(super) fn copies(&self, group: &Group) -> bool {
-        group.recipe.multicast || group.vehicle.is_some() && self.spread(group).is_none()
+pub fn vehicles(parts: &Parts) -> status::Vehicles {
+    let rows = first_rows(parts.vehicles.iter().map(|vehicle| (&vehicle.key, vehicle)));
+    let mut paths: Vec<_> = parts.vehicles.paths().collect();
+    paths.sort_by_key(|path| path.id);
+    let mut room = MAX_ROWS;
+    let paths = paths.into_iter().map_while(|it| {
+        room = room.checked_sub(it.graph.rlocs().len())?;
+        Some(path(parts, it))
+    });
+    status::Vehicles {
+        vehicles: rows.into_values().map(|it| vehicle(parts, it)).collect(),
+        vehicle_count: parts.vehicles.iter().len(),
+        paths: paths.collect(),
+        rsu: parts.rsu.as_ref().map(RoadSideUnit::status),
     }
+}
 
-    pub fn show_map_cache(&self) -> status::MapCache {
-        let rows = first_rows(self.cache.iter())
-            .into_iter()
-            .map(|(key, entry)| self.describe_entry(key, entry));
-        status::MapCache {
-            map_cache: rows.collect(),
-            map_cache_entries: self.cache.len(),
-        }
-    }
-
-    pub(super) fn describe_vehicle(&self, key: &Key, vehicle: &Vehicle) -> status::Vehicle {
-        let tracked = vehicle.tracker.status(self.now);
-        let window: Vec<_> = vehicle
-            .line
-            .path
-            .rlocs()
+fn vehicle(parts: &Parts, vehicle: &Vehicle) -> status::Vehicle {
+    let tracked = vehicle.tracker.status(parts.cx.now);
+    let in_order = vehicle.path.graph.rlocs();
+    let passengers = parts.map_cache.table().dependent_count(&vehicle.key);
+    status::Vehicle {
+        eid: vehicle.key.eid(),
+        position: tracked.position,
+        direction: tracked.direction,
+        window: in_order
             .filter(|rloc| tracked.window.contains(rloc))
-            .collect();
-        status::Vehicle {
-            eid: key.eid(),
-            position: tracked.position,
-            direction: tracked.direction,
-            window,
-            evidence: tracked.evidence,
-            age_ms: tracked.evidence_age_ms,
-            speed: tracked.speed,
-            handovers: tracked.handovers,
-            lost: tracked.lost,
-            passengers: Some(self.cache.rider_count(key)).filter(|&count| count > 0),
-            path: vehicle.line.id,
-        }
+            .collect(),
+        evidence: tracked.evidence,
+        age_ms: tracked.evidence_age_ms,
+        speed: tracked.speed,
+        handovers: tracked.handovers,
+        lost: tracked.lost,
+        passengers: (passengers > 0).then_some(passengers),
+        path: vehicle.path.id,
     }
+}
 
-    pub fn show_vehicles(&self) -> status::Vehicles {
-        let all = || {
-            self.groups
-                .iter()
-                .filter_map(|(_, group)| Some((&group.key, group.vehicle.as_deref()?)))
-        };
-        let vehicles: Vec<_> = first_rows(all())
-            .into_iter()
-            .map(|(key, vehicle)| self.describe_vehicle(key, vehicle))
-            .collect();
-        let mut lines: Vec<_> = self.groups.lines.iter().collect();
-        lines.sort_by_key(|line| line.id);
-        let mut room = MAX_ROWS;
-        let paths = lines.into_iter().map_while(|line| {
-            room = room.checked_sub(line.path.rlocs().len())?;
-            let rsu = |rloc| status::Rsu {
-                rloc,
-                position: line.path.position(rloc),
-                reachable: self.health(rloc),
-            };
-            Some(status::Path {
-                id: line.id,
-                rsus: line.path.rlocs().map(rsu).collect(),
-            })
-        });
-        status::Vehicles {
-            vehicles,
-            vehicle_count: all().count(),
-            paths: paths.collect(),
-            rsu: self.rsu.is_some().then(|| self.describe_stations()),
-        }
+fn path(parts: &Parts, path: &SharedPath) -> status::Path {
+    let rsu = |rloc| status::Rsu {
+        rloc,
+        position: path.graph.position(rloc),
+        reachable: parts
+            .reachability
+            .get(rloc)
+            .and_then(|remote| remote.reachable),
+    };
+    status::Path {
+        id: path.id,
+        rsus: path.graph.rlocs().map(rsu).collect(),
     }
 }

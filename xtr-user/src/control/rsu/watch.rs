@@ -3,19 +3,14 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use super::State;
+use super::{Outcome, Radio, RoadSideUnit, Surroundings, station::State};
 use crate::{
     config::rsu::Mode,
-    control::router::{
-        Router, Timer,
-        key::Key,
-        plane::{Action, Host, Kernel},
-    },
-    predict::Evidence,
+    control::plane::{Action, Host},
     wire::{Mac, handover::Body, packet::link},
 };
 
-pub const REPORT_INTERVAL: Duration = Duration::from_millis(250);
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 /// An ITR that has sent nothing for this long gets no more reports.
 const ITR_MEMORY: Duration = Duration::from_secs(3);
 /// An ITR of another make acknowledges nothing. After this many reports it gets only one in `FEW`.
@@ -29,16 +24,9 @@ const RADIO_TRUST: u32 = 20;
 /// Roaming hosts that are solicited when only a MAC is known.
 const MAX_GUESSES: usize = 64;
 
-/// How the radio names a station.
-#[derive(Clone, Copy, Debug)]
-pub enum Radio {
-    Eid(Host),
-    Mac(Mac),
-}
-
-impl Router {
-    pub(in crate::control::router) fn on_station_timer(&mut self, host: Host, kernel: &dyn Kernel) {
-        let Some(rsu) = &self.rsu else { return };
+impl RoadSideUnit {
+    pub(super) fn on_station_timer(&mut self, host: Host, around: Surroundings) {
+        let rsu = &self.config;
         // With many stations, each gets its share of the rate.
         let share = Duration::from_secs(self.stations.all.len() as u64) / rsu.solicit_rate.max(1);
         let (now, interval, hold, timeout) = (
@@ -52,8 +40,8 @@ impl Router {
         };
         station.itrs.retain(|(_, last)| now < *last + ITR_MEMORY);
         let next = match station.state {
-            State::Claiming(_) => return self.repeat_claim(host, kernel),
-            State::Present => self.watch_present(host, interval, timeout, kernel),
+            State::Claiming(_) => return self.repeat_claim(host, around),
+            State::Present => self.watch_present(host, interval, timeout, around),
             State::Away => {
                 let (sought, wanted) = (
                     now < station.sought_until,
@@ -66,7 +54,7 @@ impl Router {
                     )
                 });
                 let (expired, holding) = holding.unwrap_or_default();
-                self.counters.rsu.expired += expired;
+                self.counters.expired += expired;
                 if sought || holding {
                     self.solicit(host, None);
                     interval
@@ -77,7 +65,7 @@ impl Router {
                 }
             }
         };
-        self.timers.set(Timer::Station(host), now + next);
+        self.timers.set(host, now + next);
     }
 
     /// Gives the time until the next look.
@@ -86,13 +74,17 @@ impl Router {
         host: Host,
         interval: Duration,
         timeout: Duration,
-        kernel: &dyn Kernel,
+        around: Surroundings,
     ) -> Duration {
-        let (now, activity) = (self.now, kernel.activity(host));
-        let in_kernel = self.groups_of(host).filter_map(|group| {
-            let activity = kernel.activity(group);
-            Some((activity.delivered?, activity.itr))
-        });
+        let (now, activity) = (self.now, around.kernel.activity(host));
+        let in_kernel = around
+            .routing
+            .groups_of(host)
+            .into_iter()
+            .filter_map(|group| {
+                let activity = around.kernel.activity(group);
+                Some((activity.delivered?, activity.itr))
+            });
         let in_kernel = in_kernel.max();
         let Some(station) = self.stations.all.get_mut(&host) else {
             return timeout;
@@ -123,7 +115,7 @@ impl Router {
             .is_some()
             && silence <= interval * 2
         {
-            self.claim(host, kernel);
+            self.claim(host, around);
             return interval;
         }
         let older = |at: Option<std::time::Instant>, age| at.is_none_or(|at| now >= at + age);
@@ -148,19 +140,19 @@ impl Router {
             self.solicit(host, mac);
         }
         if report {
-            self.report_station(host);
+            self.report_station(host, around);
         }
         if announce {
-            self.announce_member(host);
+            self.outcomes.push_back(Outcome::StillHere(host));
         }
         poll
     }
 
     fn solicit(&mut self, host: Host, known: Option<Mac>) {
-        if !self.rates.solicitations.take(self.now, ()) {
+        if !self.solicitations.take(self.now, ()) {
             return;
         }
-        self.counters.rsu.solicitations += 1;
+        self.counters.solicitations += 1;
         let Some(station) = self.stations.all.get_mut(&host) else {
             return;
         };
@@ -170,18 +162,14 @@ impl Router {
             link.instance == host.instance && port.is_none_or(|port| port == link.port)
         }) {
             let frame = link::solicitation(link.mac, link.ipv4(), host.address, known);
-            self.out
-                .sends
-                .extend(frame.map(|frame| Action::Frame(link.port, frame)));
+            self.outcomes
+                .extend(frame.map(|frame| Outcome::Act(Action::Frame(link.port, frame))));
         }
     }
 
     /// Tells a station's ITRs, and our own tracker of it, that it is here.
-    pub(super) fn report_station(&mut self, host: Host) {
-        let predictive = self
-            .rsu
-            .as_ref()
-            .is_some_and(|rsu| rsu.mode == Mode::Predictive);
+    pub(super) fn report_station(&mut self, host: Host, around: Surroundings) {
+        let predictive = self.config.mode == Mode::Predictive;
         let Some(station) = self.stations.all.get_mut(&host).filter(|_| predictive) else {
             return;
         };
@@ -199,38 +187,37 @@ impl Router {
                     },
                 });
         for subject in subjects {
-            for own in self.links.rlocs.clone() {
-                self.group_passing(subject, own)
-                    .inspect(|&id| self.observe(id, Evidence::Report(own)));
+            for &own in &self.links.rlocs {
+                self.outcomes.push_back(Outcome::Sighted {
+                    vehicle: subject,
+                    rsu: own,
+                });
             }
-            itrs.iter().for_each(|&itr| self.send_report(itr, subject));
+            itrs.iter()
+                .for_each(|&itr| self.send_report(itr, subject, around));
         }
     }
 
-    fn send_report(&mut self, itr: IpAddr, subject: Host) {
-        if !self.trusts(itr, subject) {
+    fn send_report(&mut self, itr: IpAddr, subject: Host, around: Surroundings) {
+        if !self.trusts(itr, subject, around.routing) {
             return;
         }
         let tally = &mut self.stations.unacknowledged;
-        if tally.len() >= self.xtr.limits.locators as usize && !tally.contains_key(&itr) {
+        if tally.len() >= self.limits.locators as usize && !tally.contains_key(&itr) {
             tally.clear();
         }
         let count = tally.entry(itr).or_default();
         *count = count.wrapping_add(1);
         if *count <= UNACKNOWLEDGED || count.is_multiple_of(FEW) {
-            self.counters.rsu.reports_sent += 1;
+            self.counters.reports_sent += 1;
             self.tell(itr, subject, 0, Body::Report);
         }
     }
 
-    pub(in crate::control::router) fn on_locate(
-        &mut self,
-        itr: IpAddr,
-        subject: Host,
-        kernel: &dyn Kernel,
-    ) {
-        if !self.trusts(itr, subject) {
-            return self.counters.dropped.unexpected_message += 1;
+    pub(super) fn on_locate(&mut self, itr: IpAddr, subject: Host, around: Surroundings) {
+        if !self.trusts(itr, subject, around.routing) {
+            self.drops.unexpected_message += 1;
+            return;
         }
         let (host, now) = (self.station_for(subject), self.now);
         let Some(station) = self.station(host, false) else {
@@ -240,32 +227,30 @@ impl Router {
         (station.subject, station.reported) = (subject, None);
         let fresh = station
             .heard
-            .max(kernel.activity(host).heard)
+            .max(around.kernel.activity(host).heard)
             .is_some_and(|heard| now < heard + REPORT_INTERVAL);
         let (away, mac) = (station.is_away(), station.at.map(|at| at.mac));
         self.stations.acknowledged(itr);
         match (away, fresh) {
             (true, _) => self.seek(host),
-            (false, true) => self.report_station(host),
+            (false, true) => self.report_station(host, around),
             (false, false) => {
                 self.solicit(host, mac);
-                let soon = self
-                    .rsu
-                    .as_ref()
-                    .map_or(IDLE_POLL, |rsu| rsu.solicit_interval);
-                self.timers.set(Timer::Station(host), now + soon);
+                let soon = self.config.solicit_interval;
+                self.timers.set(host, now + soon);
             }
         }
     }
 
     /// Solicits, at a MAC, the EIDs that may be behind it: those that packets are held for, and
     /// the hosts that `roaming` names one by one.
-    pub(in crate::control::router) fn guess(&mut self, mac: Mac) -> Vec<Host> {
+    pub fn identify(&mut self, mac: Mac) -> Vec<Host> {
         let named = self
-            .rsu
+            .config
+            .roaming
             .iter()
-            .flat_map(|rsu| &rsu.roaming)
-            .filter_map(|&eid| Key::prefix(eid).host());
+            .filter(|eid| eid.prefix.prefix_len() == eid.prefix.max_prefix_len())
+            .map(|&eid| Host::first_of(eid));
         let mut hosts: Vec<_> = named
             .take(MAX_GUESSES)
             .map(|host| self.station_for(host))
@@ -289,9 +274,6 @@ impl Router {
 
     /// Gives the stations that the event concerns, or why there are none.
     pub fn on_radio(&mut self, attach: bool, station: Radio) -> Result<Vec<Host>, String> {
-        if self.rsu.is_none() {
-            return Err("this node is not a road-side unit: its config has no [rsu] table".into());
-        }
         match station {
             Radio::Eid(host) if !self.may_roam(host) => Err(format!(
                 "{host} is not a roaming EID here; add it to `roaming` under [rsu]"
@@ -306,11 +288,11 @@ impl Router {
                 Ok(vec![host])
             }
             Radio::Mac(mac) if attach => {
-                if self.stations.radio.len() >= self.xtr.limits.stations as usize {
+                if self.stations.radio.len() >= self.limits.stations as usize {
                     self.stations.radio.clear();
                 }
                 self.stations.radio.insert(mac);
-                Ok(self.guess(mac))
+                Ok(self.identify(mac))
             }
             Radio::Eid(host) => {
                 let host = self.station_for(host);

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{control::router::plane::Arrival, wire::handover::Mark};
+use crate::{control::plane::Arrival, wire::handover::Mark};
 
 /// How much sooner than the previous RSU we may get a copy, when only time can tell what it delivered.
 const SKEW: Duration = Duration::from_millis(5);
@@ -121,7 +121,7 @@ impl Hold {
 mod tests {
     use super::*;
     use crate::{
-        control::router::plane::Origin,
+        control::plane::Origin,
         wire::packet::{Packet, UDP},
     };
 

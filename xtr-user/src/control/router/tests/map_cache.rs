@@ -1,15 +1,24 @@
 //! The map-cache and the locators' health, in virtual time.
 
-use std::{path::Path, time::Duration};
-
-use super::{
-    plane::{Activity, Attachment, Destination, Origin, Plan, Port, Route},
-    *,
+use std::{
+    collections::{BTreeMap, HashMap},
+    net::{IpAddr, SocketAddr},
+    path::Path,
+    time::{Duration, Instant, SystemTime},
 };
+
+use rand::{SeedableRng, rngs::StdRng};
+
+use super::counter;
 use crate::{
     config::Config,
+    control::{
+        plane::*,
+        resolver,
+        router::{Router, Start},
+    },
     wire::{
-        Eid, Mac, MapReply, NegativeAction, Record,
+        Eid, IpEid, Mac, MapReply, Message, NegativeAction, Record,
         packet::{self, Packet, icmp},
         tests::{eid, record},
     },
@@ -29,7 +38,7 @@ struct Maps {
     /// With whether each is watched.
     routes: BTreeMap<IpEid, (Route, bool)>,
     plans: HashMap<CohortId, Plan>,
-    peers: HashMap<IpAddr, plane::Peer>,
+    peers: HashMap<IpAddr, Peer>,
 }
 
 impl Kernel for Maps {
@@ -186,7 +195,7 @@ impl World {
     }
 
     fn pass(&mut self, time: Duration) {
-        let end = self.router.now + time;
+        let end = self.router.parts.cx.now + time;
         while let Some(at) = self.router.next_deadline().filter(|&at| at <= end) {
             self.router.advance(at);
             self.router.on_timer(&self.maps);
@@ -214,7 +223,7 @@ impl World {
         match found {
             Some((_, true)) => self.event(Event::Used(Destination::Prefix(host))),
             None | Some((Route::Ask | Route::Refuse, _)) => self.event(Event::Packet(Arrival {
-                at: self.router.now,
+                at: self.router.parts.cx.now,
                 instance: 0,
                 origin: Origin::Access(Attachment {
                     port: Port(1),
@@ -243,7 +252,7 @@ impl World {
         } = &self.maps;
         assert_eq!(
             (
-                self.router.cache.len(),
+                self.router.show_status().map_cache_entries,
                 routes.len(),
                 plans.len(),
                 peers.len()
@@ -337,7 +346,7 @@ fn packets_wait_five_seconds_for_an_answer() {
     assert_eq!(
         (
             world.tunnelled.len(),
-            world.router.counters.dropped.queue_timeout
+            counter(&world.router, "dropped", "queue_timeout")
         ),
         (1, 1)
     );
@@ -347,8 +356,8 @@ fn packets_wait_five_seconds_for_an_answer() {
     world.pass(MINUTE);
     assert_eq!(
         (
-            world.router.waiting.bytes(),
-            world.router.counters.dropped.unresolved
+            world.router.show_status().queued_bytes,
+            counter(&world.router, "dropped", "unresolved")
         ),
         (0, 1)
     );
@@ -362,7 +371,7 @@ fn a_scan_evicts_negative_entries_and_not_mappings() {
     assert_eq!(
         (
             world.maps.routes.len(),
-            world.router.counters.router.evictions
+            counter(&world.router, "router", "evictions")
         ),
         (16, 192)
     );
@@ -374,12 +383,17 @@ fn a_scan_that_nobody_answers_stays_within_limits() {
     let mut world = World::new("", Vec::new());
     world.mappings = None;
     for host in 0..5000 {
-        world.router.advance(world.router.now + SECOND / 500);
+        world
+            .router
+            .advance(world.router.parts.cx.now + SECOND / 500);
         world.send(&format!("10.99.{}.{}", host / 256, host % 256));
     }
-    assert_eq!(world.router.resolver.pending(), resolver::MAX_PENDING);
     assert_eq!(
-        world.router.counters.dropped.unresolved as usize,
+        world.router.show_status().pending_lookups,
+        resolver::MAX_PENDING
+    );
+    assert_eq!(
+        counter(&world.router, "dropped", "unresolved") as usize,
         5000 - resolver::MAX_PENDING
     );
     world.mappings = Some(vec![site(2)]);
@@ -401,7 +415,13 @@ fn a_full_cache_does_not_keep_a_prefix_without_its_exception() {
     (2..=40).for_each(|number| _ = world.send(&format!("10.{number}.0.2")));
     assert_eq!(world.tunnelled.len(), 39);
     assert_eq!(world.send("10.40.7.2"), None);
-    assert_eq!((world.tunnelled.len(), world.router.cache.len()), (39, 16));
+    assert_eq!(
+        (
+            world.tunnelled.len(),
+            world.router.show_status().map_cache_entries
+        ),
+        (39, 16)
+    );
 }
 
 #[test]
@@ -469,7 +489,7 @@ fn names_lapse_with_the_last_eid_that_needs_them_even_in_a_loop() {
         ];
         let mut world = World::new("", names.map(|(eid, next)| record(eid, &[next])).into());
         world.send("10.2.0.2");
-        assert_eq!(world.router.cache.len(), 3);
+        assert_eq!(world.router.show_status().map_cache_entries, 3);
         world.pass(60 * MINUTE);
         world.assert_empty();
     }
@@ -505,7 +525,9 @@ fn a_sites_locators_are_registered_in_order() {
     let world = World::new(site, Vec::new());
     let record = world
         .router
-        .registrar
+        .parts
+        .site
+        .registrar()
         .records()
         .find(|record| record.eid == eid("10.9.0.0/24"))
         .unwrap();

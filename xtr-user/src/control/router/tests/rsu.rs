@@ -6,11 +6,15 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use rand::{SeedableRng, rngs::StdRng};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 
+use super::counter;
 use crate::{
     config::Config,
-    control::router::{Router, Start, plane::*},
+    control::{
+        plane::*,
+        router::{Router, Start},
+    },
     wire::{
         CONTROL_PORT, Mac, Message,
         handover::{Body, Channel, Handover},
@@ -114,14 +118,14 @@ impl Rsu {
 
     fn wait(&mut self, milliseconds: u32) {
         for _ in 0..milliseconds {
-            self.router.advance(self.router.now + MS);
+            self.router.advance(self.router.parts.cx.now + MS);
             self.router.on_timer(&Quiet);
             self.act();
         }
     }
 
     fn copy_for(&mut self, host: IpAddr) {
-        self.copy_since(self.router.now, host);
+        self.copy_since(self.router.parts.cx.now, host);
     }
 
     fn copy_since(&mut self, at: Instant, host: IpAddr) {
@@ -147,7 +151,7 @@ impl Rsu {
         self.wait(1);
         self.router.on_event(
             Event::Heard {
-                at: self.router.now,
+                at: self.router.parts.cx.now,
                 host: VEHICLE,
                 from: AIR,
             },
@@ -157,7 +161,7 @@ impl Rsu {
     }
 
     fn message(&mut self, from: [u8; 4], body: Body) {
-        let nonce = self.router.nonce();
+        let nonce = self.router.rng.random();
         let bytes = Handover {
             nonce,
             instance: 0,
@@ -170,6 +174,10 @@ impl Rsu {
         self.router
             .on_datagram((from, CONTROL_PORT).into(), OWN.into(), &bytes, &Quiet);
         self.act();
+    }
+
+    fn is_present(&self, host: Host) -> bool {
+        self.router.parts.rsu.as_ref().unwrap().is_present(host)
     }
 
     fn count(&self, to: [u8; 4], body: &Body) -> usize {
@@ -209,9 +217,9 @@ fn two_rsus_that_both_hear_a_station_stop_taking_it_from_each_other() {
     rsu.hear();
     for claims in [2, 2] {
         rsu.message(NEIGHBOUR, Body::Claim);
-        assert!(!rsu.router.is_present(VEHICLE));
+        assert!(!rsu.is_present(VEHICLE));
         rsu.hear();
-        assert!(rsu.router.is_present(VEHICLE));
+        assert!(rsu.is_present(VEHICLE));
         assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), claims);
     }
     (0..320).for_each(|_| rsu.hear());
@@ -227,7 +235,7 @@ fn only_listed_routers_learn_of_a_station_or_take_it() {
         rsu.message(router, Body::Locate);
     }
     rsu.message(stranger, Body::Claim);
-    assert!(rsu.router.is_present(VEHICLE));
+    assert!(rsu.is_present(VEHICLE));
     assert_eq!(rsu.count(ITR, &Body::Report), 1);
     assert!(rsu.said.iter().all(|(to, _)| *to != IpAddr::from(stranger)));
 }
@@ -238,11 +246,11 @@ fn all_stations_together_hold_no_more_than_the_total() {
     for host in (1..=50).cycle().take(200) {
         rsu.copy_for([10, 200, 0, host].into());
     }
-    assert!((18_000..=20_000).contains(&rsu.router.stations.held_bytes()));
+    assert!((18_000..=20_000).contains(&rsu.router.show_status().held_bytes));
     rsu.wait(500);
-    let counters = &rsu.router.counters;
-    assert_eq!(rsu.router.stations.held_bytes(), 0);
-    assert_eq!(counters.dropped.hold_full + counters.rsu.expired, 200);
+    let count = |section, name| counter(&rsu.router, section, name);
+    assert_eq!(rsu.router.show_status().held_bytes, 0);
+    assert_eq!(count("dropped", "hold_full") + count("rsu", "expired"), 200);
 }
 
 #[test]
@@ -254,13 +262,13 @@ fn a_yield_dates_back_to_multicast_packets_that_left_late() {
         let source = None;
         rsu.message(NEIGHBOUR, Body::Join(Channel { source, group }));
         rsu.hear();
-        let start = rsu.router.now;
+        let start = rsu.router.parts.cx.now;
         rsu.wait(30);
         rsu.copy_since(start, group);
         assert_eq!(rsu.delivered, 1);
         rsu.wait(70);
-        rsu.router
-            .on_heard(start + MS * heard_ms, VEHICLE, AIR, &Quiet);
+        let (at, host, from) = (start + MS * heard_ms, VEHICLE, AIR);
+        rsu.router.on_event(Event::Heard { at, host, from }, &Quiet);
         rsu.message(NEIGHBOUR, Body::Claim);
         let Some((_, Body::Yield(Some(mark)))) = rsu.said.last() else {
             panic!("{:?}", rsu.said);

@@ -1,17 +1,20 @@
-//! Packets that wait for a mapping, or for a lost vehicle to be found.
+//! The packets that wait for a mapping, or for a lost vehicle to be found.
 
 use std::collections::BTreeMap;
 
-use super::{
-    key::Key,
-    plane::{Arrival, CohortId},
+use crate::{
+    control::{
+        plane::{Arrival, CohortId},
+        router::key::Key,
+    },
+    wire::IpEid,
 };
-use crate::wire::IpEid;
 
-/// For one destination, and for all.
+/// The most memory that one queue may take, and that all may take together.
 const MAX_BYTES_EACH: usize = 1 << 20;
 const MAX_BYTES: usize = 8 << 20;
 
+/// What a queue of packets waits for.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Awaited {
     Mapping(Key),
@@ -19,6 +22,7 @@ pub enum Awaited {
 }
 
 struct Queue {
+    /// Its key in `Waiting::by_age`.
     serial: u64,
     bytes: usize,
     packets: Vec<Arrival>,
@@ -32,7 +36,7 @@ pub struct Waiting {
 }
 
 impl Waiting {
-    /// Returns how many packets were dropped. When all is full the oldest queue goes: a real miss
+    /// Returns how many packets were dropped. When all is full, the oldest queue goes: a real miss
     /// is answered soon, so what has waited longest is most likely a scan.
     pub fn push(&mut self, awaited: Awaited, arrival: Arrival) -> usize {
         let queue = self.queues.entry(awaited).or_insert_with_key(|awaited| {
@@ -69,7 +73,7 @@ impl Waiting {
         queue.packets
     }
 
-    /// What waits for this key or, if it is a prefix, for any host in it.
+    /// Takes what waits for this key or, if it is a prefix, for any host in it.
     pub fn take_within(&mut self, key: &Key) -> Vec<Arrival> {
         let Some(IpEid { instance, prefix }) = key.ip() else {
             return self.take(&Awaited::Mapping(key.clone()));

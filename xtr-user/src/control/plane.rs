@@ -8,9 +8,14 @@ use std::{
 
 use smallvec::SmallVec;
 
+use super::output::Datagram;
 use crate::{
     config::{rsu::Rsu, xtr::Xtr},
-    wire::{IpEid, Mac, packet::Packet},
+    wire::{
+        IpEid, Mac,
+        handover::{Body, Handover},
+        packet::Packet,
+    },
 };
 
 /// Names a cohort: the EIDs that share their locators, so that one write moves them all.
@@ -26,6 +31,39 @@ pub struct Port(pub u8);
 pub struct Host {
     pub instance: u32,
     pub address: IpAddr,
+}
+
+impl Host {
+    /// A hand-over message about this host.
+    pub fn message(self, nonce: u64, body: Body) -> Handover {
+        Handover {
+            nonce,
+            instance: self.instance,
+            eid: self.address,
+            body,
+        }
+    }
+
+    /// The host that a hand-over message is about.
+    pub fn named_in(message: &Handover) -> Self {
+        Self {
+            instance: message.instance,
+            address: message.eid,
+        }
+    }
+
+    /// Another address in the same instance.
+    pub fn sibling(self, address: IpAddr) -> Self {
+        Self { address, ..self }
+    }
+
+    /// The first address of a prefix.
+    pub fn first_of(eid: IpEid) -> Self {
+        Self {
+            instance: eid.instance,
+            address: eid.prefix.addr(),
+        }
+    }
 }
 
 impl From<Host> for IpEid {
@@ -163,6 +201,12 @@ pub enum Action {
     Frame(Port, Vec<u8>),
 }
 
+impl From<Datagram> for Action {
+    fn from((to, payload): Datagram) -> Self {
+        Self::Send(to, payload)
+    }
+}
+
 impl Action {
     pub fn sends(&self) -> bool {
         use Action::{Deliver, Frame, Native, Send, ToGateway, ToSite, Tunnel};
@@ -202,6 +246,31 @@ pub struct Arrival {
 }
 
 impl Arrival {
+    /// The host or multicast group that the packet is addressed to.
+    pub fn to(&self) -> Host {
+        Host {
+            instance: self.instance,
+            address: self.packet.destination,
+        }
+    }
+
+    /// The host that sent the packet.
+    pub fn from(&self) -> Host {
+        Host {
+            instance: self.instance,
+            address: self.packet.source,
+        }
+    }
+
+    /// What the packet is looked up by.
+    pub fn destination(&self) -> Destination {
+        Destination::of(self.instance, self.packet.source, self.packet.destination)
+    }
+
+    pub fn is_tunnelled(&self) -> bool {
+        matches!(self.origin, Origin::Tunnel { .. })
+    }
+
     /// The memory that keeping it takes.
     pub fn footprint(&self) -> usize {
         size_of::<Self>() + self.packet.len
@@ -279,6 +348,19 @@ pub struct Links {
 }
 
 impl Links {
+    /// Whether we have an RLOC of the same address family, from which to send to this one.
+    pub fn can_send_to(&self, rloc: IpAddr) -> bool {
+        self.rlocs.iter().any(|own| own.is_ipv4() == rloc.is_ipv4())
+    }
+
+    pub fn is_own_rloc(&self, rloc: IpAddr) -> bool {
+        self.rlocs.contains(&rloc)
+    }
+
+    pub fn access_link(&self, port: Port) -> Option<&AccessLink> {
+        self.access.iter().find(|link| link.port == port)
+    }
+
     /// The gateway's addresses as an instance sees them. Only the default one sees them all.
     pub fn own_addresses(&self, instance: u32) -> impl Iterator<Item = IpAddr> {
         let access = self

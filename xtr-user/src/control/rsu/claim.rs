@@ -6,15 +6,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{State, hold::Handoff};
+use rand::RngExt;
+
+use super::{
+    Outcome, RoadSideUnit, Surroundings,
+    hold::Handoff,
+    station::{Claim, State},
+};
 use crate::{
-    config::rsu::{Mode, Rsu},
-    control::router::{
-        Router, Timer,
-        plane::{Action, Attachment, Host, Kernel},
-        vehicle::CLAIM_HOPS,
-    },
-    predict::Evidence,
+    config::rsu::Mode,
+    control::plane::{Action, Attachment, Host},
     wire::handover::{Body, Mark},
 };
 
@@ -26,62 +27,9 @@ const TRIES: u8 = 5;
 const REBOUND: Duration = Duration::from_millis(25);
 const SHARED: Duration = Duration::from_millis(200);
 
-pub struct Claim {
-    nonce: u64,
-    asked: Instant,
-    tries: u8,
-    /// The neighbours that have not answered.
-    awaited: Vec<IpAddr>,
-    /// The ITR knows where the station was, and can reach RSUs that we cannot. It is asked to pass
-    /// the claim on unless a neighbour settles it at once.
-    relay: Option<IpAddr>,
-    relaying: bool,
-    best: Option<Mark>,
-}
-
-impl Router {
-    /// The RSUs from which a station may come.
-    pub(in crate::control::router) fn neighbours_of(&self, subject: Host) -> Vec<IpAddr> {
-        let mut all = self
-            .rsu
-            .iter()
-            .flat_map(|rsu| &rsu.neighbours)
-            .copied()
-            .collect::<Vec<_>>();
-        if let Some(vehicle) = self
-            .group_of(subject)
-            .and_then(|id| self.groups.vehicle(id))
-        {
-            all.extend(
-                self.links
-                    .rlocs
-                    .iter()
-                    .flat_map(|&own| vehicle.line.path.neighbours(own, CLAIM_HOPS)),
-            );
-        }
-        all.retain(|&rloc| !self.is_own(rloc));
-        all.sort_unstable();
-        all.dedup();
-        all
-    }
-
-    /// Whether a router may be told that a station is here, or may take it away.
-    pub(in crate::control::router) fn trusts(&self, router: IpAddr, subject: Host) -> bool {
-        let listed = |rsu: &Rsu| {
-            rsu.itrs.is_empty()
-                || rsu.neighbours.contains(&router)
-                || rsu.itrs.iter().any(|itr| itr.prefix.contains(&router))
-        };
-        self.rsu.as_ref().is_some_and(listed) || self.group_passing(subject, router).is_some()
-    }
-
-    pub(in crate::control::router) fn on_heard(
-        &mut self,
-        at: Instant,
-        host: Host,
-        from: Attachment,
-        kernel: &dyn Kernel,
-    ) {
+impl RoadSideUnit {
+    /// The kernel has seen a frame from a roaming EID.
+    pub fn on_heard(&mut self, at: Instant, host: Host, from: Attachment, around: Surroundings) {
         let host = self.station_for(host);
         let known = self.stations.all.contains_key(&host);
         let Some(station) = self.station(host, true) else {
@@ -103,39 +51,36 @@ impl Router {
                 };
                 station.shared_until = (station.rebounds > 1).then_some(at + SHARED);
                 tracing::debug!(eid = %host, "a station has come");
-                self.counters.rsu.arrivals += 1;
-                self.claim(host, kernel);
+                self.counters.arrivals += 1;
+                self.claim(host, around);
             }
             State::Present if moved => {
-                self.out.writes.push(Action::Station(host, Some(from)));
-                self.member_moved(host);
+                self.act(Action::Station(host, Some(from)));
+                self.outcomes.push_back(Outcome::Reattached(host));
             }
             _ => {}
         }
     }
 
-    pub(super) fn claim(&mut self, host: Host, kernel: &dyn Kernel) {
+    pub(super) fn claim(&mut self, host: Host, around: Surroundings) {
         let Some(station) = self.stations.all.get(&host) else {
             return;
         };
         let (subject, alone) = (station.subject, station.shared_until.is_none());
-        let predictive = self
-            .rsu
-            .as_ref()
-            .is_some_and(|rsu| rsu.mode == Mode::Predictive);
+        let predictive = self.config.mode == Mode::Predictive;
         let neighbours = if predictive && alone {
-            self.neighbours_of(subject)
+            self.neighbours_of(subject, around.routing)
         } else {
             Vec::new()
         };
         let awaited: Vec<_> = neighbours
             .iter()
             .copied()
-            .filter(|&rloc| self.speaks_to(rloc))
+            .filter(|&rloc| self.links.can_send_to(rloc))
             .collect();
         // A channel's ITR knows the path only if it has had to relay joins.
         let out_of_reach = awaited.len() < neighbours.len();
-        let (nonce, relaying) = (self.nonce(), awaited.is_empty() || out_of_reach);
+        let (nonce, relaying) = (self.rng.random(), awaited.is_empty() || out_of_reach);
         let Some(station) = self.stations.all.get_mut(&host) else {
             return;
         };
@@ -159,18 +104,18 @@ impl Router {
         };
         self.stations
             .set_state(host, State::Claiming(claim.into()), self.now);
-        self.repeat_claim(host, kernel);
-        self.register_arrival(host);
+        self.repeat_claim(host, around);
+        self.outcomes.push_back(Outcome::Arrived(host));
         if predictive {
-            self.prefetch(host.instance, host.address, subject.address);
+            self.prefetch(host, subject.address);
         }
-        self.report_station(host);
+        self.report_station(host, around);
         if !worth_waiting {
-            self.admit(host, kernel);
+            self.admit(host, around);
         }
     }
 
-    pub(super) fn repeat_claim(&mut self, host: Host, kernel: &dyn Kernel) {
+    pub(super) fn repeat_claim(&mut self, host: Host, around: Surroundings) {
         let Some(station) = self.stations.all.get_mut(&host) else {
             return;
         };
@@ -178,8 +123,8 @@ impl Router {
             return;
         };
         if claim.tries == TRIES {
-            self.counters.rsu.claims_unanswered += 1;
-            return self.admit(host, kernel);
+            self.counters.claims_unanswered += 1;
+            return self.admit(host, around);
         }
         claim.relaying |= claim.tries > 0;
         claim.tries += 1;
@@ -196,16 +141,16 @@ impl Router {
         messages
             .into_iter()
             .for_each(|(rloc, body)| self.tell(rloc, subject, nonce, body));
-        self.timers.set(Timer::Station(host), self.now + RETRY);
+        self.timers.set(host, self.now + RETRY);
     }
 
-    pub(in crate::control::router) fn on_yield(
+    pub(super) fn on_yield(
         &mut self,
         from: IpAddr,
         host: Host,
         nonce: u64,
         mark: Option<Mark>,
-        kernel: &dyn Kernel,
+        around: Surroundings,
     ) {
         let host = self.station_for(host);
         let Some(State::Claiming(claim)) = self
@@ -229,19 +174,19 @@ impl Router {
         if mark.is_some_and(|mark| mark.serving)
             || claim.awaited.is_empty() && claim.relay.is_none()
         {
-            self.admit(host, kernel);
+            self.admit(host, around);
         } else if claim.awaited.is_empty() && !claim.relaying {
-            self.repeat_claim(host, kernel);
+            self.repeat_claim(host, around);
         }
     }
 
     /// Releases what the station has missed, and lets the kernel deliver the rest behind it.
-    fn admit(&mut self, host: Host, kernel: &dyn Kernel) {
+    fn admit(&mut self, host: Host, around: Surroundings) {
         let Some(State::Claiming(claim)) = self.stations.set_state(host, State::Present, self.now)
         else {
             return;
         };
-        let (Some(at), Some(rsu)) = (self.stations.attachment(host), &self.rsu) else {
+        let Some(at) = self.stations.attachment(host) else {
             return;
         };
         let (handoff, margin) = (
@@ -249,34 +194,35 @@ impl Router {
                 mark,
                 asked: claim.asked,
             }),
-            rsu.hold_margin,
+            self.config.hold_margin,
         );
         let (held, missed) = self
             .stations
             .edit_hold(host, |hold| (hold.len(), hold.release(handoff, margin)))
             .unwrap_or_default();
-        self.counters.rsu.released += missed.len() as u64;
-        self.counters.rsu.suppressed += (held - missed.len()) as u64;
+        self.counters.released += missed.len() as u64;
+        self.counters.suppressed += (held - missed.len()) as u64;
         for arrival in missed {
             self.hand_to(host, at, arrival);
         }
-        self.out.writes.push(Action::Station(host, Some(at)));
-        self.member_arrived(host, at);
-        self.on_station_timer(host, kernel);
+        self.act(Action::Station(host, Some(at)));
+        self.outcomes.push_back(Outcome::Admitted(host, at));
+        self.on_station_timer(host, around);
     }
 
-    pub(in crate::control::router) fn on_claim(
+    pub(super) fn on_claim(
         &mut self,
         from: IpAddr,
         subject: Host,
         nonce: u64,
-        kernel: &dyn Kernel,
+        around: Surroundings,
     ) {
         let (host, now) = (self.station_for(subject), self.now);
-        if !self.may_roam(subject) || !self.trusts(from, subject) {
-            return self.counters.dropped.unexpected_message += 1;
+        if !self.may_roam(subject) || !self.trusts(from, subject, around.routing) {
+            self.drops.unexpected_message += 1;
+            return;
         }
-        let activity = kernel.activity(host);
+        let activity = around.kernel.activity(host);
         let mut mark = None;
         if let Some(station) = self.stations.all.get_mut(&host)
             && let Some(heard) = station.heard.max(activity.heard)
@@ -291,7 +237,9 @@ impl Router {
             self.depart(host, true);
         }
         self.tell(from, subject, nonce, Body::Yield(mark));
-        self.group_passing(subject, from)
-            .inspect(|&id| self.observe(id, Evidence::Report(from)));
+        self.outcomes.push_back(Outcome::Sighted {
+            vehicle: subject,
+            rsu: from,
+        });
     }
 }
