@@ -133,6 +133,10 @@ pub struct EtcdSettings {
     pub ca_file: Option<PathBuf>,
     pub cert_file: Option<PathBuf>,
     pub key_file: Option<PathBuf>,
+    /// The login for a cluster that has run `etcdctl auth enable`.
+    pub user: Option<String>,
+    pub password: Option<Key>,
+    pub password_file: Option<PathBuf>,
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
 }
@@ -145,6 +149,9 @@ impl Default for EtcdSettings {
             ca_file: None,
             cert_file: None,
             key_file: None,
+            user: None,
+            password: None,
+            password_file: None,
             timeout: Duration::from_secs(5),
         }
     }
@@ -374,7 +381,7 @@ impl EtcdSettings {
         require(
             !self.endpoints.iter().any(|url| url.contains('@')),
             "endpoints",
-            "a URL cannot hold a user or password; use cert-file and key-file",
+            "a URL cannot hold a user or password; set user and password-file",
         )?;
         require(
             all("https://") == self.ca_file.is_some(),
@@ -391,6 +398,13 @@ impl EtcdSettings {
             (Duration::from_millis(100)..=Duration::from_secs(20)).contains(&self.timeout),
             "timeout",
             "must be 100ms to 20s",
+        )?;
+        let (password, file) = (&mut self.password, &mut self.password_file);
+        load_key(password, file, "map-server.etcd.password", directory)?;
+        require(
+            self.user.as_ref().is_some_and(|user| !user.is_empty()) == self.password.is_some(),
+            "user",
+            "a user goes together with a password or a password-file",
         )?;
         let files = [&mut self.ca_file, &mut self.cert_file, &mut self.key_file];
         for file in files.into_iter().flatten() {
@@ -432,6 +446,11 @@ mod tests {
             ),
             (etcd("endpoints = ['192.0.2.9:2379']"), "client URLs"),
             (etcd("endpoints = ['https://192.0.2.9']"), "certificate"),
+            (etcd("endpoints = ['http://a']\nuser = 'xtr'"), "password"),
+            (
+                etcd("endpoints = ['http://a']\npassword = 'hunter2'"),
+                "a user goes",
+            ),
         ] {
             let error = Config::parse(&text, Path::new("x.toml")).unwrap_err();
             let error = error.to_string();

@@ -1,6 +1,7 @@
 //! A real Map-Server and the tools, on the loopback of a namespace.
 
 mod etcd;
+mod etcd_login;
 mod positions;
 mod protocol;
 mod store;

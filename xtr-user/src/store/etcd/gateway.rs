@@ -9,22 +9,35 @@ use std::{
 
 use anyhow::{Context, anyhow, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
-use serde_json::Value;
+use serde_json::{Value, json};
 use ureq::{
     Agent,
     tls::{Certificate, ClientCert, PemItem, PrivateKey, RootCerts, TlsConfig, parse_pem},
 };
 
-use crate::config::map_server::EtcdSettings;
+use super::failure::{Failure, Refusal};
+use crate::{config::map_server::EtcdSettings, wire::auth::Key};
 
 const MAX_RESPONSE: u64 = 1 << 30;
+/// This much of an error's body is read.
+const MAX_ERROR: u64 = 1024;
 
+/// A client of one etcd cluster. It stays with an endpoint for as long as that answers.
 #[derive(Clone)]
 pub struct Gateway {
     agent: Agent,
     endpoints: Vec<String>,
     current: usize,
+    login: Option<Login>,
+    /// What the last login gave. It is empty if the cluster turned out to demand none.
+    token: Option<String>,
     pub timeout: Duration,
+}
+
+#[derive(Clone)]
+struct Login {
+    user: String,
+    password: Key,
 }
 
 impl Gateway {
@@ -59,6 +72,9 @@ impl Gateway {
             agent: config.into(),
             endpoints: settings.endpoints.clone(),
             current: 0,
+            login: (settings.user.clone().zip(settings.password.clone()))
+                .map(|(user, password)| Login { user, password }),
+            token: None,
             timeout: settings.timeout,
         })
     }
@@ -75,41 +91,88 @@ impl Gateway {
         request: &Value,
         patience: Duration,
     ) -> anyhow::Result<BufReader<impl Read + use<>>> {
-        let mut faults = Vec::new();
+        let mut failures = Vec::new();
         for _ in 0..self.endpoints.len() {
-            let endpoint = self.endpoints[self.current].trim_end_matches('/');
-            match self.post(&format!("{endpoint}/v3/{method}"), request, patience) {
+            match self.post_logged_in(method, request, patience) {
                 Ok(body) => return Ok(BufReader::new(body)),
-                Err(error) => faults.push(format!("{endpoint}: {error:#}")),
+                Err(failure) => failures.push((self.endpoint().to_owned(), failure)),
             }
             self.current = (self.current + 1) % self.endpoints.len();
         }
-        faults.sort();
-        bail!(
-            "cannot reach etcd ({}); check that it runs, and [map-server.etcd]",
-            faults.join("; ")
-        )
+        bail!(Failure::explain_all(failures, self.login.is_some()))
+    }
+
+    /// Makes the next request log in again, and says whether there was a token to forget.
+    pub fn forget_token(&mut self) -> bool {
+        self.token.take().is_some()
+    }
+
+    fn endpoint(&self) -> &str {
+        self.endpoints[self.current].trim_end_matches('/')
+    }
+
+    /// A token expires, or a change of the cluster's users voids it, and only a failed request
+    /// tells. Versions of etcd report that differently, some by just closing the connection, so
+    /// any failure but silence gets one more try with a new token. Our writes are safe to repeat.
+    fn post_logged_in(
+        &mut self,
+        method: &str,
+        request: &Value,
+        patience: Duration,
+    ) -> Result<impl Read + use<>, Failure> {
+        if self.token.is_some() {
+            match self.post(method, request, patience) {
+                Err(failure) if !failure.is_timeout() => self.token = None,
+                outcome => return outcome,
+            }
+        }
+        self.log_in()?;
+        self.post(method, request, patience)
+    }
+
+    fn log_in(&mut self) -> Result<(), Failure> {
+        let Some(Login { user, password }) = &self.login else {
+            return Ok(());
+        };
+        let password = String::from_utf8_lossy(password.secret());
+        let request = json!({ "name": user, "password": password });
+        let token = match self.post("auth/authenticate", &request, self.timeout) {
+            Ok(body) => {
+                let answer: Value = serde_json::from_reader(BufReader::new(body))
+                    .map_err(|error| ureq::Error::Io(error.into()))?;
+                answer["token"].as_str().unwrap_or_default().to_owned()
+            }
+            // This lets the operator configure the servers first, and enable authentication after.
+            Err(Failure::Refused(refusal)) if refusal.needs_no_login() => String::new(),
+            Err(failure) => return Err(failure),
+        };
+        self.token = Some(token);
+        Ok(())
     }
 
     fn post(
         &self,
-        url: &str,
+        method: &str,
         request: &Value,
         patience: Duration,
-    ) -> anyhow::Result<impl Read + use<>> {
-        let response = (self.agent.post(url).config())
+    ) -> Result<impl Read + use<>, Failure> {
+        let url = format!("{}/v3/{method}", self.endpoint());
+        let mut post = (self.agent.post(url).config())
             .timeout_recv_body(Some(patience))
             .build()
             // A member that is cut off from its cluster must fail, not fall silent.
-            .header("Grpc-Metadata-hasleader", "true")
-            .send(request.to_string())?;
+            .header("Grpc-Metadata-hasleader", "true");
+        if let Some(token) = self.token.as_ref().filter(|token| !token.is_empty()) {
+            post = post.header("Authorization", token);
+        }
+        let response = post.send(request.to_string())?;
         let status = response.status();
         let body = response.into_body().into_reader().take(MAX_RESPONSE);
         if !status.is_success() {
             let mut text = String::new();
             // The status alone will do if the explanation is unreadable.
-            let _ = body.take(200).read_to_string(&mut text);
-            bail!("{status} {}", text.trim().escape_debug());
+            let _ = body.take(MAX_ERROR).read_to_string(&mut text);
+            return Err(Failure::Refused(Refusal::new(status, &text)));
         }
         Ok(body)
     }

@@ -1,6 +1,7 @@
 //! Rows shared by several Map-Servers. Of two writes to a row, the one with the later stamp stays,
 //! in whichever order they reach etcd.
 
+mod failure;
 mod gateway;
 
 use std::{
@@ -224,13 +225,22 @@ impl Table {
     }
 
     fn follow(mut self, mut revision: u64, report: &dyn Fn(Seen) -> bool) {
+        let mut failed = false;
         loop {
-            if let Err(error) = self.watch(&mut revision, report) {
-                if !report(Err(error)) {
-                    return;
-                }
-                std::thread::sleep(WATCH_RETRY);
+            let Err(error) = self.watch(&mut revision, report) else {
+                failed = false;
+                continue;
+            };
+            // etcd accepts a watch whose token has expired, and then cancels it. That is routine,
+            // so it is a fault only if it happens again after a new login.
+            let had_token = self.gateway.forget_token();
+            if had_token && !std::mem::replace(&mut failed, true) {
+                continue;
             }
+            if !report(Err(error)) {
+                return;
+            }
+            std::thread::sleep(WATCH_RETRY);
         }
     }
 
