@@ -78,6 +78,37 @@ impl Node {
         Ok(())
     }
 
+    /// Finds where a node keeps its state and its pins in the text of a config that is wrong
+    /// elsewhere, or is not even TOML. Relative paths start from `directory`. It gives `None` if
+    /// those two settings cannot be read themselves.
+    pub fn salvage(text: &str, directory: &Path) -> Option<Self> {
+        let whole = text.parse::<toml::Table>().ok();
+        let mut node = Self::default();
+        for (key, path) in [
+            ("state-dir", &mut node.state_dir),
+            ("pin-dir", &mut node.pin_dir),
+        ] {
+            // No other table has keys of these names, so a line can be read out of its context.
+            let lines = text.lines().filter(|line| {
+                let before_comment = line.split('#').next().unwrap_or_default();
+                before_comment.contains(key)
+            });
+            let tables: Vec<toml::Table> = match &whole {
+                Some(whole) => vec![whole.clone()],
+                None => lines.map(|line| line.parse().ok()).collect::<Option<_>>()?,
+            };
+            let mut values = (tables.iter())
+                .filter_map(|table| table.get(key).or_else(|| table.get("node")?.get(key)));
+            match (values.next(), values.next()) {
+                (None, _) => {}
+                (Some(value), None) => *path = value.as_str()?.into(),
+                (Some(_), Some(_)) => return None,
+            }
+        }
+        node.validate(directory).ok()?;
+        Some(node)
+    }
+
     /// The directory of this node's own pins, such as `/sys/fs/bpf/xtr/var-lib-xtr`. It is named
     /// after the state directory, which no two nodes share, and has no dot, which bpffs forbids.
     pub fn pins(&self) -> PathBuf {
@@ -96,6 +127,23 @@ impl Node {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_directories_are_found_in_a_broken_config_or_not_guessed() {
+        let state_dir = |text| Node::salvage(text, Path::new("/etc")).map(|node| node.state_dir);
+        for (text, expected) in [
+            ("[xtr]\nunderly = 1", Some("/var/lib/xtr")),
+            ("[xtr\n# state-dir = '/a'", Some("/var/lib/xtr")),
+            ("[node]\nstate-dir = 'a'\npin = 7", Some("/etc/a")),
+            ("[node]\nstate-dir = '/a' # b\n[xtr]\nkey = “k”", Some("/a")),
+            ("node = { state-dir = '/a' }\n[xtr", Some("/a")),
+            ("[node]\nstate-dir = /a", None),
+            ("[node]\nstate-dir = 7", None),
+            ("[node]\nstate-dir = '/a'\nstate-dir = '/b'", None),
+        ] {
+            assert_eq!(state_dir(text), expected.map(PathBuf::from), "{text}");
+        }
+    }
 
     #[test]
     fn state_directories_that_look_alike_get_their_own_pins() {

@@ -12,6 +12,7 @@ mod registry;
 pub mod role;
 mod roles;
 mod router;
+mod service;
 pub mod socket;
 pub mod state_dir;
 pub mod supervisor;

@@ -4,7 +4,7 @@ use std::{
     fs::{self, DirBuilder, File, TryLockError},
     io::{self, Write},
     os::unix::fs::DirBuilderExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -21,13 +21,12 @@ struct Identity {
 
 /// Holds the lock until it is dropped or the process dies.
 pub struct StateDir {
-    _lock: File,
-    /// RFC 9301 §5.6. Map-Servers know a router by it, so it outlives restarts.
-    pub xtr_id: u128,
+    path: PathBuf,
+    lock: File,
 }
 
 impl StateDir {
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn lock(path: &Path) -> Result<Self> {
         let shown = path.display();
         let unusable =
             || format!("cannot use {shown}; run as root or set another state-dir in [node]");
@@ -41,23 +40,18 @@ impl StateDir {
             ),
             Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
         }
-        let file = path.join("identity.json");
-        let xtr_id = match fs::read(&file) {
-            Ok(bytes) => parse(&bytes).with_context(|| {
-                format!(
-                    "cannot read {}; restore it, or remove it to take a new xTR-ID",
-                    file.display()
-                )
-            })?,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                create(&file, &lock).with_context(unusable)?
-            }
-            Err(error) => return Err(error).with_context(unusable),
-        };
-        Ok(Self {
-            _lock: lock,
-            xtr_id,
-        })
+        let path = path.into();
+        Ok(Self { path, lock })
+    }
+
+    /// RFC 9301 §5.6. Map-Servers know a router by it, so it outlives restarts.
+    pub fn xtr_id(&self) -> Result<u128> {
+        let file = self.path.join("identity.json");
+        match fs::read(&file) {
+            Ok(bytes) => parse(&bytes),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(create(&file, &self.lock)?),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 
@@ -95,7 +89,11 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let file = directory.path().join("identity.json");
         fs::write(&file, r#"{"format":2}"#).unwrap();
-        let error = StateDir::open(directory.path()).err().unwrap();
+        let error = StateDir::lock(directory.path())
+            .unwrap()
+            .xtr_id()
+            .err()
+            .unwrap();
         assert!(format!("{error:#}").contains("it has format 2"));
         assert_eq!(fs::read_to_string(file).unwrap(), r#"{"format":2}"#);
     }

@@ -7,7 +7,7 @@ use std::{
     path::Path,
     sync::Arc,
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -17,9 +17,9 @@ use tokio::{
     runtime,
     signal::unix::{SignalKind, signal},
     sync::{mpsc, oneshot, watch},
-    time::{sleep, timeout},
+    time::timeout,
 };
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
 use super::{
     context::Context,
@@ -27,6 +27,7 @@ use super::{
     registry::{self, ROLE_TIMEOUT, RoleQueue, RoleRegistry},
     role::{Answer, Request},
     roles::{self, ROLES, Role},
+    service::{self, notify},
     socket::{self, Command},
     state_dir::StateDir,
 };
@@ -71,7 +72,7 @@ struct Supervisor {
 /// Runs the node until a signal stops it or a role fails.
 pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
     let path = std::path::absolute(path)?;
-    let state = StateDir::open(&config.node.state_dir)?;
+    let state = StateDir::lock(&config.node.state_dir)?;
     let runtime = background_runtime()?;
     let (events, mut inbox) = mpsc::channel(EVENTS);
     let (listener, _socket_file) = {
@@ -79,12 +80,13 @@ pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
         forward_signals(&events)?;
         socket::bind(&config.node.control_socket)?
     };
-    let mut supervisor = Supervisor::new(ROLES, config, state.xtr_id, events.clone(), &runtime);
+    let mut supervisor = Supervisor::new(ROLES, config, state.xtr_id()?, events.clone(), &runtime);
     supervisor.start_all()?;
+    service::record_node(&supervisor.config.node);
 
     let registry = supervisor.context.registry.clone();
     if let Some(limit) = sd_notify::watchdog_enabled() {
-        runtime.spawn(watchdog(limit, registry.clone()));
+        runtime.spawn(service::feed_watchdog(limit, registry.clone()));
     }
     runtime.spawn(socket::serve(listener, move |command| {
         carry_out(command, registry.clone(), events.clone())
@@ -143,23 +145,6 @@ async fn carry_out(
             let _ = events.send(Event::Reload(Some(reply))).await;
             registry::to_json(answer.await.unwrap_or(Err("the node is stopping".into()))?)
         }
-    }
-}
-
-/// Feeds systemd's watchdog, but only while every role answers.
-async fn watchdog(limit: Duration, roles: RoleRegistry) {
-    loop {
-        match roles.status().await {
-            Ok(_) => notify(&[NotifyState::Watchdog]),
-            Err(error) => warn!(error, "withholding the watchdog's signal"),
-        }
-        sleep(limit / 4).await;
-    }
-}
-
-fn notify(state: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(state) {
-        warn!(%error, "cannot notify the service manager");
     }
 }
 

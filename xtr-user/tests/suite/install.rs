@@ -1,5 +1,7 @@
 //! What the package holds.
 
+mod removal;
+
 use std::{
     collections::BTreeMap,
     fs,
@@ -39,16 +41,18 @@ fn the_unit_man_pages_and_completions_are_sound() -> Result<()> {
     }
     let root = stage()?;
     let path = |below: &str| root.path().join(below);
-    let unit = fs::read_to_string(path("usr/lib/systemd/system/xtr.service"))?;
-    let staged = format!("={}", path("usr/bin/xtr").display());
-    fs::write(path("xtr.service"), unit.replace("=/usr/bin/xtr", &staged))?;
     let mut verify = Command::new("systemd-analyze");
-    let verdict = verify
-        .args(["verify", "--man=no"])
-        .arg(path("xtr.service"))
-        .output()?;
+    verify.args(["verify", "--man=no"]);
+    for name in ["xtr.service", "xtr-detach.service"] {
+        let unit = fs::read_to_string(path(&format!("usr/lib/systemd/system/{name}")))?;
+        let staged = path("usr/bin/xtr").display().to_string();
+        fs::write(path(name), unit.replace("/usr/bin/xtr", &staged))?;
+        verify.arg(path(name));
+    }
+    let verdict = verify.output()?;
     // A misspelt setting is only a warning.
-    let warned = String::from_utf8_lossy(&verdict.stderr).contains("xtr.service");
+    let complaints = String::from_utf8_lossy(&verdict.stderr);
+    let warned = complaints.contains("xtr.service") || complaints.contains("xtr-detach.service");
     ensure!(verdict.status.success() && !warned, "{verdict:?}");
 
     for page in ["xtr", "xtr-run", "xtr-doctor"] {
