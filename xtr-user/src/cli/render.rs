@@ -8,13 +8,15 @@ use serde_json::{Map, Value};
 use super::output::{Output, Table, escape};
 
 /// JSON objects are unordered; these name a row, so they go first.
-const LEADING: [&str; 8] = [
-    "eid", "id", "name", "hostname", "site", "rloc", "address", "action",
+const LEADING: [&str; 9] = [
+    "eid", "vehicle", "id", "name", "hostname", "site", "rloc", "address", "action",
 ];
 /// What a reader looks for first comes next.
-const EARLY: [&str; 10] = [
+const EARLY: [&str; 12] = [
     "node",
     "state",
+    "from",
+    "to",
     "position",
     "direction",
     "window",

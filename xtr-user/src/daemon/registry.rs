@@ -14,7 +14,9 @@ use tokio::{
 
 use super::role::{Answer, Query, Reporter, Request, Topic};
 use crate::{
-    status::{self, Counters, Explanation, Registrations, Status, router::Vehicles},
+    status::{
+        self, Counters, Explanation, Registrations, Status, handover::Handovers, router::Vehicles,
+    },
     wire::Eid,
 };
 
@@ -92,6 +94,7 @@ impl RoleRegistry {
             Topic::Status => to_json(self.status().await?),
             Topic::Counters => to_json(self.counters().await?),
             Topic::Vehicles => required("xtr", self.vehicles().await?),
+            Topic::Handovers => required("xtr", self.handovers().await?),
             Topic::MapCache => {
                 let map_cache = self.ask_one("xtr", |role| Ok(role.map_cache()));
                 required("xtr", map_cache.await?)
@@ -140,6 +143,11 @@ impl RoleRegistry {
     /// Gives `None` if this node is not a router.
     pub async fn vehicles(&self) -> Answer<Option<Vehicles>> {
         self.ask_one("xtr", |role| Ok(role.vehicles())).await
+    }
+
+    /// Gives `None` if this node is not a router.
+    pub async fn handovers(&self) -> Answer<Option<Handovers>> {
+        self.ask_one("xtr", |role| Ok(role.handovers())).await
     }
 
     fn running(&self) -> Arc<[RoleQueue]> {

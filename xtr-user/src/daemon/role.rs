@@ -9,6 +9,7 @@ use crate::{
     config::Config,
     status::{
         Counters, Explanation, IsisDatabase, Registrations, StationOutcome, Status,
+        handover::Handovers,
         router::{MapCache, Vehicles},
     },
     wire::Eid,
@@ -34,6 +35,8 @@ pub enum Topic {
     Registrations,
     /// Where each roaming EID is, and which RSUs get its packets
     Vehicles,
+    /// Recent hand-overs: their gaps, and the packets released or given up
+    Handovers,
     /// Every outcome of a packet or message, by reason
     Counters,
     /// IS-IS nodes, their positions and distances
@@ -67,6 +70,10 @@ pub(super) trait Reporter {
     }
 
     fn vehicles(&mut self) -> Option<Vehicles> {
+        None
+    }
+
+    fn handovers(&mut self) -> Option<Handovers> {
         None
     }
 

@@ -6,6 +6,7 @@
 
 mod counters;
 pub mod datapath;
+pub mod handover;
 pub mod map_server;
 pub mod registrar;
 pub mod router;

@@ -178,7 +178,8 @@ impl Pages {
 
     async fn metrics(&self) -> Answer<Arc<str>> {
         let (status, counters) = (self.roles.status().await?, self.roles.counters().await?);
-        Ok(metrics::render(&status, &counters).into())
+        let handovers = self.roles.handovers().await?.unwrap_or_default();
+        Ok(metrics::render(&status, &counters, &handovers).into())
     }
 
     async fn state(&self) -> Answer<Arc<str>> {
@@ -192,6 +193,7 @@ impl Pages {
         let state = PageState::new(
             self.roles.status().await?.node,
             self.roles.vehicles().await?.unwrap_or_default(),
+            self.roles.handovers().await?.unwrap_or_default(),
             self.roles.counters().await?,
             self.settings.show_positions,
         );

@@ -8,11 +8,15 @@ use serde::Serialize;
 use crate::{
     geo::Location,
     predict::{Direction, EvidenceKind},
-    status::{self, Counters, router},
+    status::{
+        self, Counters,
+        handover::{self, GivenUp},
+        router,
+    },
     wire::{Eid, Mac},
 };
 
-/// The page lists this many vehicles, stations and paths at most, and counts them all.
+/// The page lists this many rows of each table at most, and counts them all.
 const MOST_ROWS: usize = 200;
 
 #[derive(Serialize)]
@@ -23,6 +27,7 @@ pub struct PageState {
     vehicles: Vec<Vehicle>,
     paths: Vec<Path>,
     stations: Vec<Station>,
+    handovers: Vec<Handover>,
     totals: Totals,
     counters: Counters,
 }
@@ -73,16 +78,31 @@ struct Station {
 }
 
 #[derive(Serialize)]
+struct Handover {
+    vehicle: String,
+    from: Option<IpAddr>,
+    to: Option<IpAddr>,
+    age_ms: u64,
+    gap_ms: Option<u64>,
+    delay_ms: Option<f64>,
+    released: u64,
+    fetched: u64,
+    given_up: GivenUp,
+}
+
+#[derive(Serialize)]
 struct Totals {
     vehicles: usize,
     paths: usize,
     stations: usize,
+    handovers: usize,
 }
 
 impl PageState {
     pub fn new(
         node: status::Node,
         mobility: router::Vehicles,
+        recent: handover::Handovers,
         counters: Counters,
         show_positions: bool,
     ) -> Self {
@@ -91,6 +111,7 @@ impl PageState {
             vehicles: mobility.vehicle_count,
             paths: mobility.paths.len(),
             stations: stations.len(),
+            handovers: recent.handovers.len(),
         };
         let rsu = |rsu: router::Rsu| Rsu {
             rloc: rsu.rloc,
@@ -125,6 +146,17 @@ impl PageState {
                 mac: station.mac,
                 interface: station.interface,
                 age_ms: station.age_ms,
+            }),
+            handovers: first_rows(recent.handovers, |handover| Handover {
+                vehicle: handover.vehicle,
+                from: handover.from,
+                to: handover.to,
+                age_ms: handover.age_ms,
+                gap_ms: handover.gap_ms,
+                delay_ms: handover.delay_ms,
+                released: handover.released,
+                fetched: handover.fetched,
+                given_up: handover.given_up,
             }),
             totals,
             counters,
@@ -168,7 +200,8 @@ mod tests {
                 paths: vec![router::Path { id: 1, rsus }],
                 ..Default::default()
             };
-            let state = PageState::new(Default::default(), mobility, Default::default(), positions);
+            let (node, recent, counters) = Default::default();
+            let state = PageState::new(node, mobility, recent, counters, positions);
             serde_json::to_value(state).unwrap()
         };
         assert!(!page(false).to_string().contains("50."));

@@ -65,7 +65,7 @@ function showLines({ paths, vehicles }) {
 }
 
 function show(state) {
-  const { node, vehicles, stations, paths, totals } = state;
+  const { node, vehicles, stations, paths, totals, handovers = [] } = state;
   byId("node").textContent = [node.roles.join(", "), `version ${node.version}`, `up ${duration(node.uptime_s * 1000)}`,
     ...(state.positions ? [] : ["coordinates hidden"])].join("  ·  ");
 
@@ -89,6 +89,11 @@ function show(state) {
   ]), { total: totals.vehicles });
   table("stations", ["EID", "MAC address", "Interface", "Last heard"],
     stations.map((s) => [s.eid, s.mac ?? "–", s.interface ?? "–", duration(s.age_ms)]), { total: totals.stations });
+  const givenUp = (counts) => Object.entries(counts).filter(([, n]) => n > 0).map(([limit, n]) => `${number(n)} by ${words(limit)}`);
+  table("handovers", ["Vehicle", "From", "To", "Age", "Gap", "Radio's round trip", "Released", "Fetched", "Given up"], handovers.map((h) => [
+    h.vehicle, h.from ?? "–", h.to ?? "–", duration(h.age_ms), duration(h.gap_ms), duration(h.delay_ms),
+    number(h.released), number(h.fetched), givenUp(h.given_up).join(", ") || "0",
+  ]), { total: totals.handovers });
   const counterRow = ({ section, name, rate, total }) => [
     section === DROPS ? words(name) : `${words(section)}: ${words(name)}`, number(rate), number(total)];
   const packets = PACKETS.flatMap((section) => rest.filter((row) => row.section === section));
