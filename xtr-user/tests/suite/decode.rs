@@ -23,14 +23,10 @@ use xtr::{
     },
 };
 
-use crate::support::{program, skip};
+use crate::support::{program, sample_data};
 
 fn captures() -> Option<PathBuf> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/captures");
-    if !folder.is_dir() {
-        skip("../shared/data/captures");
-    }
-    folder.is_dir().then_some(folder)
+    sample_data("captures")
 }
 
 fn xtr_decode(arguments: &[&str]) -> Result<Output> {

@@ -13,7 +13,7 @@ use xtr::{
     wire::{Address, Lcaf, Locator, RleEntry},
 };
 
-use crate::support::skip;
+use crate::support::sample_data;
 
 const SPACING_M: f64 = 200.0;
 const RADIUS_M: u32 = 120;
@@ -69,11 +69,9 @@ fn replay(trace: &[(Duration, Fix)], sites: &[Point], fixes: bool, reports: bool
 
 #[test]
 fn fixes_cover_a_real_train_with_fewer_copies() {
-    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let log = root.join("../shared/data/routes/log_28876_L36-B.csv");
-    if !log.exists() {
-        return skip("../shared/data");
-    }
+    let Some(log) = sample_data("routes/log_28876_L36-B.csv") else {
+        return;
+    };
     let trace = read_trace(&log).unwrap();
     let track = Polyline::new(trace.iter().map(|(_, fix)| fix.location.point)).unwrap();
     let sites: Vec<_> = (0..=(track.length() / SPACING_M) as usize)

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use xtr::{route::read_trace, wire::Address};
 
-use crate::support::skip;
+use crate::support::sample_data;
 
 /// On the equator, where 0.01° is 1113.2 m.
 const SITES: &str = "name,rloc,latitude,longitude,radius
@@ -73,11 +73,7 @@ fn shared() -> PathBuf {
 }
 
 fn have_shared() -> bool {
-    let there = shared().is_dir();
-    if !there {
-        skip("../shared/data");
-    }
-    there
+    sample_data("routes").is_some()
 }
 
 fn column(plan: &Value, field: &str) -> Vec<Value> {

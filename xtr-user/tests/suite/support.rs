@@ -1,17 +1,49 @@
 //! What the topics share.
 
-use std::{cell::OnceCell, collections::BTreeMap, fs::File, io::Write};
+use std::{
+    cell::OnceCell,
+    collections::BTreeMap,
+    fs::File,
+    io::Write,
+    path::{Path, PathBuf},
+};
 
 use xtr::{daemon::role::Topic, lab::Node};
 
 /// Says that this test is skipped for want of `what`; in CI, fails it instead.
 pub fn skip(what: &str) {
-    let thread = std::thread::current();
-    let test = thread.name().unwrap_or("a test");
     let in_ci = std::env::var("CI").is_ok_and(|ci| ci == "true");
-    assert!(!in_ci, "{test} needs {what}");
+    assert!(!in_ci, "{} needs {what}", test_name());
+    announce_skip(what);
+}
+
+fn announce_skip(what: &str) {
     // Unlike eprintln!, this is not captured by the test harness.
-    writeln!(std::io::stderr(), "SKIPPED {test}: it needs {what}").ok();
+    writeln!(
+        std::io::stderr(),
+        "SKIPPED {}: it needs {what}",
+        test_name()
+    )
+    .ok();
+}
+
+fn test_name() -> String {
+    std::thread::current().name().unwrap_or("a test").into()
+}
+
+/// A file or folder of the sample data, or `None` if the test is skipped for want of it. The data
+/// is no part of the repository, so a clone that has none of it may skip these tests even in CI.
+pub fn sample_data(name: &str) -> Option<PathBuf> {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
+    let (path, what) = (folder.join(name), format!("../shared/data/{name}"));
+    if path.exists() {
+        return Some(path);
+    }
+    match folder.is_dir() {
+        true => skip(&what),
+        false => announce_skip(&what),
+    }
+    None
 }
 
 /// Whether this test may make namespaces: `if !root() { return Ok(()); }`.
