@@ -21,6 +21,8 @@ pub mod isis;
 #[doc(hidden)]
 pub mod lab;
 #[doc(hidden)]
+pub mod netlink;
+#[doc(hidden)]
 pub mod predict;
 mod printable;
 #[doc(hidden)]

@@ -132,6 +132,13 @@ impl Eids {
         }
     }
 
+    /// The entry of this very prefix, unless it only repeats the entry that covers it.
+    pub fn get_own(&self, eid: IpEid) -> Option<Entry> {
+        let wider = eid.prefix.supernet();
+        let covering = wider.and_then(|prefix| self.get(IpEid::new(eid.instance, prefix)));
+        self.get(eid).filter(|entry| Some(*entry) != covering)
+    }
+
     pub fn put(&mut self, eid: IpEid, entry: Option<Entry>) -> Result<(), MapError> {
         let stored = self.store(eid, entry);
         self.copy(eid, entry.filter(|_| stored.is_ok()));

@@ -11,8 +11,9 @@ use aya::maps::{MapData, lpm_trie::LpmTrie};
 use xtr_common::{Eid6, Entry, Hop, Station, local};
 
 use super::{
-    Context,
+    context::Context,
     eids::{Eids, entry, narrow, trie_key, wide},
+    network::{Routing, SiteHop},
     programs::Programs,
     shared::Plain,
     slots::Table,
@@ -27,10 +28,37 @@ const PATIENCE_NS: u64 = 500_000_000;
 /// Ticks between confirmations of the site's stale neighbours.
 const REFRESH_TICKS: u32 = 15;
 
+/// A neighbour on an access interface, to which a hop in the kernel's map leads.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct AccessHop {
+    to: Attachment,
+    /// The MTU of the route by which it is reached, if there is one.
+    route_mtu: Option<u32>,
+}
+
+impl AccessHop {
+    /// A station is reached by no route.
+    fn of_station(to: Attachment) -> Self {
+        Self {
+            to,
+            route_mtu: None,
+        }
+    }
+
+    /// `None` until the kernel has resolved the neighbour, or if XDP cannot follow the route.
+    fn of_route(cx: &Context, route: SiteHop, neighbour: IpAddr) -> Option<Self> {
+        let is_access = cx.ports.get(route.ifindex)?.access.is_some();
+        (is_access && !route.encapsulates).then_some(Self {
+            to: cx.attachment(route.ifindex, neighbour)?,
+            route_mtu: Some(route.mtu),
+        })
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Behind {
     Kind(u16),
-    Neighbour(Attachment),
+    Neighbour(AccessHop),
     Station(u32),
 }
 
@@ -40,13 +68,13 @@ pub struct Inbound {
     /// What the settings, addresses and routes say.
     configured: HashMap<IpEid, Behind>,
     /// The hosts of the site that the kernel has resolved.
-    neighbours: HashMap<IpEid, Attachment>,
+    neighbours: HashMap<IpEid, AccessHop>,
     /// The routers through which parts of the site are reached.
     gateways: HashSet<(u32, IpAddr)>,
     written: HashMap<IpEid, Behind>,
     inherited: HashSet<IpEid>,
     /// The slot and the number of users of each hop.
-    hops: HashMap<Attachment, (u32, usize)>,
+    hops: HashMap<AccessHop, (u32, usize)>,
     pub table: Table<Station>,
     stations: HashMap<Host, (u32, Option<Attachment>)>,
     /// New stations, whose earlier packets may still be in the ring.
@@ -87,12 +115,12 @@ impl Inbound {
     }
 
     /// `None` if its interface has gone. One that takes no redirect gets an MTU of 0.
-    fn hop(cx: &Context, to: Attachment) -> Option<Hop> {
+    fn hop(cx: &Context, AccessHop { to, route_mtu }: AccessHop) -> Option<Hop> {
         let port = cx.ports.find(to.port).ok()?;
         let mut header = [0; 64];
         header[..12].copy_from_slice([to.mac.0, port.mac.0].as_flattened());
         let mtu = if port.redirects {
-            u16::try_from(port.mtu).unwrap_or(u16::MAX)
+            u16::try_from(route_mtu.unwrap_or(port.mtu)).unwrap_or(u16::MAX)
         } else {
             0
         };
@@ -106,7 +134,7 @@ impl Inbound {
         })
     }
 
-    fn acquire_hop(&mut self, cx: &mut Context, to: Attachment) -> u32 {
+    fn acquire_hop(&mut self, cx: &mut Context, to: AccessHop) -> u32 {
         let (slot, users) = self.hops.entry(to).or_insert_with(|| {
             (
                 Self::hop(cx, to)
@@ -119,7 +147,7 @@ impl Inbound {
         *slot
     }
 
-    fn release_hop(&mut self, cx: &mut Context, to: Attachment) {
+    fn release_hop(&mut self, cx: &mut Context, to: AccessHop) {
         if let Some((slot, users)) = self.hops.get_mut(&to) {
             *users -= 1;
             if *users == 0 {
@@ -193,7 +221,9 @@ impl Inbound {
             .collect();
         eids.into_iter().for_each(|eid| self.refresh(cx, eid));
         for (&to, &(slot, _)) in self.hops.iter().filter(|(_, (slot, _))| *slot != 0) {
-            Self::hop(cx, to).inspect(|&hop| cx.hops.values.write(slot, hop));
+            if let Some(hop) = Self::hop(cx, to) {
+                cx.hops.values.write(slot, hop);
+            }
         }
         self.write_clients(cx);
     }
@@ -212,23 +242,16 @@ impl Inbound {
             };
             self.configured.insert(*eid, Behind::Kind(kind));
         }
-        for IpEid { instance, prefix } in xtr.eids.iter().map(|site| site.prefix) {
-            for part in cx
-                .network
-                .site_routes_within(instance, prefix)
-                .chain([prefix])
+        for (part, routing) in cx.network.site_parts() {
+            let mut behind = Behind::Kind(local::SITE);
+            if let Routing::Via(route) = routing
+                && let Some(gateway) = route.gateway
             {
-                let via = cx
-                    .network
-                    .site_route(instance, part)
-                    .and_then(|route| Some((route.ifindex, route.gateway?)));
-                self.gateways.extend(via);
-                let to = via.and_then(|(ifindex, gateway)| cx.attachment(ifindex, gateway));
-                let eid = IpEid::new(instance, part);
-                if !cx.may_roam(eid) {
-                    self.configured
-                        .insert(eid, to.map_or(Behind::Kind(local::SITE), Behind::Neighbour));
-                }
+                self.gateways.insert((route.ifindex, gateway));
+                behind = AccessHop::of_route(cx, route, gateway).map_or(behind, Behind::Neighbour);
+            }
+            if !cx.may_roam(part) {
+                self.configured.insert(part, behind);
             }
         }
         if let Some(rsu) = &cx.rsu {
@@ -242,6 +265,7 @@ impl Inbound {
         }
         for instance in cx.links.access.iter().map(|link| link.instance) {
             let own = cx
+                .links
                 .own_addresses(instance)
                 .map(|address| IpEid::host(instance, address));
             self.configured.extend(
@@ -288,15 +312,14 @@ impl Inbound {
         address: IpAddr,
     ) -> Option<IpEid> {
         let eid = IpEid::host(cx.ports.get(ifindex)?.access?, address);
-        let on_link = cx
-            .network
-            .site_route(eid.instance, eid.prefix)
-            .is_some_and(|route| route.ifindex == ifindex);
-        if !on_link || !cx.in_site(eid) || cx.may_roam(eid) {
+        let Routing::Via(route) = cx.network.site_routing(eid.instance, address)? else {
+            return None;
+        };
+        if (route.ifindex, route.gateway) != (ifindex, None) || cx.may_roam(eid) {
             return None;
         }
         self.neighbours.remove(&eid);
-        match cx.attachment(ifindex, address) {
+        match AccessHop::of_route(cx, route, address) {
             Some(to) if self.neighbours.len() < cx.xtr.limits.neighbours as usize => {
                 self.neighbours.extend([(eid, to)])
             }
@@ -318,15 +341,17 @@ impl Inbound {
     }
 
     pub fn tick(&mut self, cx: &Context) {
-        self.gateways
-            .iter()
-            .for_each(|&(ifindex, address)| cx.network.refresh(ifindex, address));
+        for &(ifindex, address) in &self.gateways {
+            cx.network.keep_resolved(ifindex, address);
+        }
         self.ticks = (self.ticks + 1) % REFRESH_TICKS;
-        for (eid, to) in self.neighbours.iter().filter(|_| self.ticks == 0) {
-            let _ = cx
-                .ports
-                .find(to.port)
-                .inspect(|port| cx.network.refresh(port.ifindex, eid.prefix.addr()));
+        if self.ticks != 0 {
+            return;
+        }
+        for (eid, hop) in &self.neighbours {
+            if let Ok(port) = cx.ports.find(hop.to.port) {
+                cx.network.keep_resolved(port.ifindex, eid.prefix.addr());
+            }
         }
     }
 
@@ -363,12 +388,14 @@ impl Inbound {
                 (slot, None)
             }
         };
-        let hop = at.map_or(0, |at| self.acquire_hop(cx, at));
+        let hop = at.map_or(0, |at| self.acquire_hop(cx, AccessHop::of_station(at)));
         self.table
             .values
             .store_wide(slot, offset_of!(Station, open_ns), now + PATIENCE_NS);
         self.table.values.store(slot, offset_of!(Station, hop), hop);
-        old.inspect(|&old| self.release_hop(cx, old));
+        if let Some(old) = old {
+            self.release_hop(cx, AccessHop::of_station(old));
+        }
         self.stations.insert(host, (slot, at));
         self.refresh_station(cx, host);
     }
@@ -377,7 +404,9 @@ impl Inbound {
         if let Some((slot, at)) = self.stations.remove(&host) {
             self.refresh_station(cx, host);
             self.table.slots.free(slot);
-            at.inspect(|&at| self.release_hop(cx, at));
+            if let Some(at) = at {
+                self.release_hop(cx, AccessHop::of_station(at));
+            }
         }
     }
 

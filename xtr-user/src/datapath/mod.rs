@@ -3,11 +3,11 @@
 
 mod adopt;
 mod clock;
+mod context;
 pub mod driver;
 mod eids;
-mod errands;
+mod faults;
 mod inbound;
-mod netlink;
 mod network;
 mod outbound;
 mod own_traffic;
@@ -18,72 +18,43 @@ mod rings;
 mod shared;
 mod shortcuts;
 mod slots;
+mod slow_path;
 mod sockets;
 mod status;
 
-use std::{
-    collections::BTreeMap,
-    io,
-    net::IpAddr,
-    os::fd::{AsRawFd, RawFd},
-    sync::Arc,
-    time::Duration,
-};
+use std::{io, net::IpAddr, os::fd::RawFd, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use xtr_common::{Settings, flag};
 
-pub use self::sockets::control_socket;
 use self::{
-    clock::Clock, inbound::Inbound, network::Network, outbound::Outbound, own_traffic::OwnTraffic,
-    ports::Ports, programs::Programs, rings::Rings, shared::Shared, sockets::Sockets,
+    clock::Clock,
+    context::Context,
+    faults::Faults,
+    inbound::Inbound,
+    network::{Network, Routing},
+    outbound::Outbound,
+    own_traffic::OwnTraffic,
+    ports::Ports,
+    programs::Programs,
+    rings::Rings,
+    shared::Shared,
+    sockets::Sockets,
+};
+pub use self::{
+    network::{bypass, usable_rlocs},
+    sockets::{bind_to_device, control_socket},
 };
 use crate::{
     config::{Config, node::Node, rsu::Rsu, xtr::Xtr},
-    control::router::plane::{
-        Action, Activity, Arrival, Attachment, Event, Host, Inheritance, Kernel, Links,
-    },
-    wire::{IpEid, packet::link},
+    control::router::plane::{Action, Activity, Arrival, Event, Host, Inheritance, Kernel, Links},
+    wire::IpEid,
 };
 
 /// How often [`Datapath::tick`] wants to be called.
 pub const TICK: Duration = Duration::from_secs(1);
 
-/// What went wrong on this side of the kernel, by name.
-#[derive(Debug, Default)]
-struct Faults(BTreeMap<&'static str, u64>);
-
-impl Faults {
-    /// Logs the first of a kind, and ever fewer of the rest.
-    fn note(&mut self, name: &'static str, cause: impl std::fmt::Display) {
-        let count = self.0.entry(name).or_default();
-        *count += 1;
-        if count.is_power_of_two() {
-            tracing::warn!(fault = name, count = *count, "{cause}");
-        }
-    }
-
-    fn check<T>(
-        &mut self,
-        name: &'static str,
-        result: Result<T, impl std::fmt::Display>,
-    ) -> Option<T> {
-        result.map_err(|cause| self.note(name, cause)).ok()
-    }
-}
-
-/// What each part of the data plane works with.
-struct Context {
-    xtr: Arc<Xtr>,
-    rsu: Option<Rsu>,
-    network: Network,
-    ports: Ports,
-    links: Links,
-    hops: slots::Table<xtr_common::Hop>,
-    clock: Clock,
-    faults: Faults,
-}
-
+/// Owns the kernel programs and their maps, and carries out the router's actions.
 pub struct Datapath {
     cx: Context,
     programs: Programs,
@@ -100,7 +71,7 @@ impl Datapath {
     /// Loads and attaches the programs, or takes over those of an earlier process. Until
     /// [`Self::commit`], what was adopted stays in force and nothing new outlives this value.
     pub fn open(node: &Node, xtr: &Arc<Xtr>, rsu: Option<&Rsu>) -> Result<(Self, Inheritance)> {
-        let network = Network::open(xtr)?;
+        let network = Network::open(xtr, rsu)?;
         network.require(xtr)?;
         let mut programs = Programs::load(node, xtr)?;
         let mut cx = Context {
@@ -113,7 +84,7 @@ impl Datapath {
             clock: Clock::new(),
             faults: Faults::default(),
         };
-        // Starting later would cost a pause.
+        // Install the egress program now: adding it at the first replication would stall the router.
         if rsu.is_some() || !xtr.mobility.is_empty() {
             cx.ports.expect_copies(&mut cx.faults);
         }
@@ -164,7 +135,7 @@ impl Datapath {
             (old.limits, old.xdp_mode) == (xtr.limits, xtr.xdp_mode),
             "`xdp-mode` and [xtr.limits] cannot change on a reload; restart xtr to apply them"
         );
-        self.cx.network.reload(xtr)?;
+        self.cx.network.reload(xtr, rsu)?;
         let attached = self.cx.network.require(xtr).and_then(|()| {
             self.cx
                 .ports
@@ -190,32 +161,33 @@ impl Datapath {
             .into_iter()
             .chain(self.sockets.descriptors())
             .chain(own)
-            .chain([self.cx.network.as_raw_fd()])
+            .chain(self.cx.network.descriptors())
             .collect()
     }
 
     /// Takes in changes of neighbours, and says whether links, addresses or routes have changed:
     /// call [`Self::reload_network`] once those have settled.
     pub fn follow_network(&mut self) -> bool {
-        let news = self.cx.network.follow();
-        for (ifindex, address) in news.neighbours {
+        let changes = self.cx.network.read_changes();
+        for (ifindex, address) in changes.neighbours {
             self.outbound
                 .neighbour_changed(&mut self.cx, ifindex, address);
             self.inbound
                 .neighbour_changed(&mut self.cx, ifindex, address);
         }
-        news.stale
+        changes.needs_reload
     }
 
     pub fn reload_network(&mut self) {
         let Context {
             network,
             xtr,
+            rsu,
             ports,
             faults,
             ..
         } = &mut self.cx;
-        faults.check("netlink_errors", network.reload(xtr));
+        faults.check("netlink_errors", network.reload(xtr, rsu.as_ref()));
         let attached = ports
             .attach_missing(&mut self.programs, network, xtr)
             .and_then(|()| ports.pin_all(&mut self.programs));
@@ -226,13 +198,18 @@ impl Datapath {
         self.synchronise();
     }
 
-    /// Keeps neighbours fresh, and notices a veth whose peer has started or stopped taking redirects.
+    /// Keeps neighbours fresh, and looks for the changes that the kernel does not announce, such as
+    /// a veth whose peer has started or stopped taking redirects.
     pub fn tick(&mut self) {
         let native = self.cx.ports.all().filter(|_| !self.cx.ports.is_generic());
         let believed = native.map(|port| (port.ifindex, port.redirects)).collect();
-        if self.cx.network.errands.redirects_changed(believed) {
+        if self.cx.network.worker.redirects_changed(believed) {
             self.synchronise();
         }
+        if self.cx.network.recheck_site() {
+            self.inbound.synchronise(&mut self.cx);
+        }
+        self.cx.network.worker.check_firewall();
         self.outbound.tick(&mut self.cx);
         self.inbound.tick(&self.cx);
     }
@@ -243,7 +220,7 @@ impl Datapath {
         let gone = cx
             .ports
             .update(&cx.network, &cx.xtr, cx.rsu.as_ref(), &mut cx.faults);
-        cx.links = cx.network.links(&cx.xtr, &cx.ports);
+        cx.update_links();
         self.inbound.synchronise(cx);
         self.outbound.synchronise(cx, &gone);
         self.sockets.bind(cx);
@@ -270,7 +247,9 @@ impl Datapath {
             ..Settings::default()
         };
         let (mut slots4, mut slots6) = (settings.rlocs4.iter_mut(), settings.rlocs6.iter_mut());
-        for rloc in rlocs {
+        // XDP leaves the packets for an RLOC that it does not know to the kernel.
+        let rlocs = rlocs.iter();
+        for rloc in rlocs.filter(|&&rloc| !self.cx.network.has_inbound_ipsec(rloc)) {
             match rloc {
                 IpAddr::V4(rloc) => slots4.next().map(|slot| slot.octets = rloc.octets()),
                 IpAddr::V6(rloc) => slots6.next().map(|slot| slot.octets = rloc.octets()),
@@ -289,7 +268,7 @@ impl Datapath {
         }
         event
             .or_else(|| self.sockets.receive(cx))
-            .or_else(|| self.own_traffic.receive(cx))
+            .or_else(|| self.own_traffic.receive())
     }
 
     /// Carries out any action but [`Action::Send`].
@@ -300,10 +279,15 @@ impl Datapath {
                 rloc,
                 header,
                 packet,
-            } => match self.outbound.source_toward(cx, rloc) {
-                Some(source) => {
-                    self.sockets
-                        .tunnel(source, rloc, header, &packet, self.tunnel_mtu(rloc))
+            } => match self.outbound.next_hop(cx, rloc) {
+                Some((next_hop, inner_mtu)) => {
+                    let tunnel = slow_path::Tunnel {
+                        rloc,
+                        next_hop,
+                        header,
+                        inner_mtu,
+                    };
+                    slow_path::to_rloc(cx, &mut self.sockets, &tunnel, &packet)
                 }
                 None => Err(io::ErrorKind::NetworkUnreachable.into()),
             },
@@ -315,19 +299,16 @@ impl Datapath {
                 if let Some(station) = station {
                     self.inbound.note_delivery(cx, station, packet.digest());
                 }
-                cx.ports.find(to.port).and_then(|port| {
-                    self.sockets
-                        .frame(port.ifindex, &link::frame(to.mac, port.mac, &packet))
-                })
+                slow_path::to_neighbour(cx, &self.sockets, to, &packet)
             }
             Action::Frame(port, frame) => cx
                 .ports
                 .find(port)
-                .and_then(|port| self.sockets.frame(port.ifindex, &frame)),
-            Action::ToSite { instance, packet } => cx
-                .site_interface(instance, packet.destination)
-                .and_then(|ifindex| self.sockets.routed(&packet, ifindex)),
-            Action::Native(packet) => self.sockets.routed(&packet, 0),
+                .and_then(|port| self.sockets.send_frame(port.ifindex, &frame)),
+            Action::ToSite { instance, packet } => {
+                slow_path::to_site(cx, &mut self.sockets, instance, &packet)
+            }
+            Action::Native(packet) => slow_path::natively(cx, &mut self.sockets, &packet),
             Action::ToGateway(packet) => self.own_traffic.deliver(&packet),
             other => return self.write(other),
         };
@@ -360,7 +341,19 @@ impl Datapath {
 
     /// Our RLOC from which the kernel would reach an address.
     pub fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
-        self.outbound.source_toward(&self.cx, address)
+        self.cx.network.source_toward(address)
+    }
+
+    /// The VRF that one of our RLOCs is in.
+    pub fn vrf_of(&self, rloc: IpAddr) -> Option<u32> {
+        self.cx.network.vrf_of(rloc)
+    }
+
+    /// The narrowest of the kernel's local networks that covers an EID.
+    pub fn local_network(&self, eid: IpEid) -> Option<IpEid> {
+        let all = self.cx.network.local_networks().iter().copied();
+        all.filter(|network| network.covers(&eid))
+            .max_by_key(|network| network.prefix.prefix_len())
     }
 
     /// The loaded ingress program, for tests and benchmarks that run it directly.
@@ -371,7 +364,7 @@ impl Datapath {
 
 impl Drop for Datapath {
     fn drop(&mut self) {
-        self.own_traffic.remove(&mut self.cx.network);
+        self.own_traffic.remove(&self.cx.network.netlink);
     }
 }
 
@@ -381,55 +374,21 @@ impl Kernel for Datapath {
     }
 
     fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize> {
-        self.outbound.tunnel_mtu(&self.cx, rloc)
+        let (_, inner_mtu) = self.outbound.next_hop(&self.cx, rloc)?;
+        Some(inner_mtu)
     }
 
     fn site_mtu(&self, host: Host) -> Option<usize> {
-        let ifindex = self.cx.site_interface(host.instance, host.address).ok()?;
-        self.cx.network.mtu(ifindex).map(|mtu| mtu as usize)
+        match self.cx.network.site_routing(host.instance, host.address)? {
+            Routing::Via(hop) => Some(hop.mtu as usize),
+            Routing::Unreachable => None,
+            Routing::PerPacket => self.cx.links.access.iter().map(|link| link.mtu).min(),
+        }
     }
 
     fn native_mtu(&self, arrival: &Arrival) -> Option<usize> {
-        self.cx.native_mtu(arrival)
-    }
-}
-
-impl Context {
-    fn insert_hop(&mut self, hop: xtr_common::Hop) -> Option<u32> {
-        let slot = self
-            .hops
-            .insert(hop)
-            .ok_or("a next hop takes the slow path; raise `locators` under [xtr.limits]");
-        self.faults.check("hops_full", slot)
-    }
-
-    fn in_site(&self, eid: IpEid) -> bool {
-        self.xtr.eids.iter().any(|site| site.prefix.covers(&eid))
-    }
-
-    fn may_roam(&self, eid: IpEid) -> bool {
-        self.rsu.as_ref().is_some_and(|rsu| rsu.may_roam(eid))
-    }
-
-    fn own_addresses(&self, instance: u32) -> impl Iterator<Item = IpAddr> {
-        self.links.own_addresses(instance)
-    }
-
-    fn attachment(&self, ifindex: u32, address: IpAddr) -> Option<Attachment> {
-        Some(Attachment {
-            port: self.ports.get(ifindex)?.port,
-            mac: self.network.neighbour(ifindex, address)?,
-        })
-    }
-
-    /// The access interface through which the kernel routes an address of an instance.
-    fn site_interface(&self, instance: u32, address: IpAddr) -> io::Result<u32> {
-        let route = self.network.site_route(instance, address.into());
-        route.map(|route| route.ifindex).ok_or_else(|| {
-            io::Error::other(format!(
-                "no route to {address} leads out of an access interface; add one with `ip route`"
-            ))
-        })
+        let mtu = self.cx.network.native_mtu(&arrival.packet)?;
+        slow_path::kernel_forwards(&self.cx, arrival).then_some(mtu as usize)
     }
 }
 

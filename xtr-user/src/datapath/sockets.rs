@@ -3,21 +3,22 @@
 #![allow(unsafe_code)]
 
 use std::{
-    collections::BTreeMap,
-    io::{self, IoSliceMut},
+    collections::{BTreeMap, btree_map},
+    io::{self, IoSlice, IoSliceMut},
     net::{IpAddr, SocketAddr, UdpSocket},
     num::NonZeroU32,
-    os::fd::{AsRawFd, RawFd},
+    os::fd::{AsFd, AsRawFd, RawFd},
     time::Instant,
 };
 
 use anyhow::{Context as _, Result};
 use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
 };
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
-use super::Context;
+use super::{context::Context, network::MARK};
 use crate::{
     control::router::plane::{Arrival, Event, Origin},
     wire::{
@@ -26,16 +27,26 @@ use crate::{
     },
 };
 
-/// On all that this router sends, so that the rules for the gateway's own traffic pass it by.
-pub const MARK: u32 = 0x0800_0000;
 /// Packets that wait for a dead neighbour count against a socket, and must not stop the others.
 const BUFFER: usize = 8 << 20;
 
+/// What the kernel is to route a raw packet by, in place of its header.
+#[derive(Clone, Copy)]
+pub struct RawRoute {
+    /// The packet's destination, or the gateway that is to get it.
+    pub toward: IpAddr,
+    /// An address of this machine.
+    pub source: Option<IpAddr>,
+    /// An interface or a VRF.
+    pub device: Option<u32>,
+}
+
 pub struct Sockets {
     frames: Socket,
-    /// By family and by the interface that each is bound to; 0 is none.
-    raw: BTreeMap<(bool, u32), Socket>,
-    /// Data packets that XDP left to the kernel: fragments, and those with options or a VLAN tag.
+    /// By whether each is for IPv4, and by the device that it is bound to.
+    raw: BTreeMap<(bool, Option<u32>), Socket>,
+    /// By RLOC. They get the data packets that XDP left to the kernel: fragments, those with
+    /// options or a VLAN tag, and those under IPsec. They send those that only the kernel can route.
     data: BTreeMap<IpAddr, Socket>,
     buffer: Vec<u8>,
 }
@@ -74,34 +85,45 @@ fn set_option(
     }
 }
 
-fn bound(address: SocketAddr) -> io::Result<Socket> {
+/// Binds a socket to an interface or a VRF, or with `None` to no device.
+pub fn bind_to_device(socket: &impl AsFd, device: Option<u32>) -> io::Result<()> {
+    // In spite of its name, this serves IPv6 too.
+    SockRef::from(socket).bind_device_by_index_v4(device.and_then(NonZeroU32::new))
+}
+
+fn bound(address: SocketAddr, vrf: Option<u32>) -> io::Result<Socket> {
     let socket = open(Domain::for_address(address), Type::DGRAM, None)?;
     // A new IPv6 address is not yet usable while the kernel checks that it is unique.
     if address.is_ipv6() {
         socket.set_freebind_v6(true)?;
     }
+    bind_to_device(&socket, vrf)?;
     socket.bind(&address.into())?;
     Ok(socket)
 }
 
 /// A non-blocking socket for control messages.
-pub fn control_socket(address: SocketAddr) -> io::Result<UdpSocket> {
-    bound(address).map(Into::into)
+pub fn control_socket(address: SocketAddr, vrf: Option<u32>) -> io::Result<UdpSocket> {
+    bound(address, vrf).map(Into::into)
 }
 
-fn data_socket(rloc: IpAddr) -> io::Result<Socket> {
+fn data_socket(rloc: IpAddr, vrf: Option<u32>) -> io::Result<Socket> {
+    const SO_NO_CHECK: libc::c_int = 11;
+    const UDP_NO_CHECK6_TX: libc::c_int = 101;
     const UDP_NO_CHECK6_RX: libc::c_int = 102;
-    let socket = bound((rloc, DATA_PORT).into())?;
+    let socket = bound((rloc, DATA_PORT).into(), vrf)?;
     let options: &[_] = match rloc {
         IpAddr::V4(_) => &[
             (libc::SOL_IP, libc::IP_RECVTTL, 1),
             (libc::SOL_IP, libc::IP_RECVTOS, 1),
+            (libc::SOL_SOCKET, SO_NO_CHECK, 1),
         ],
-        // RFC 9300 §5.3: a zero checksum must be accepted, over IPv6 too.
+        // RFC 9300 §5.3: the checksum is sent as zero, and zero is accepted, over IPv6 too.
         IpAddr::V6(_) => &[
             (libc::SOL_IPV6, libc::IPV6_RECVHOPLIMIT, 1),
             (libc::SOL_IPV6, libc::IPV6_RECVTCLASS, 1),
             (libc::SOL_UDP, UDP_NO_CHECK6_RX, 1),
+            (libc::SOL_UDP, UDP_NO_CHECK6_TX, 1),
         ],
     };
     options
@@ -110,28 +132,26 @@ fn data_socket(rloc: IpAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-impl Context {
-    /// A raw socket sends whatever the kernel's forwarding switches say, so they are read here.
-    pub(super) fn native_mtu(&self, arrival: &Arrival) -> Option<usize> {
-        let to = arrival.packet.destination;
-        let switch = match arrival.origin {
-            Origin::Gateway => None,
-            _ if to.is_ipv6() => Some(("ipv6", "all")),
-            Origin::Tunnel { .. } => Some(("ipv4", "all")),
-            Origin::Access(from) => Some(("ipv4", self.ports.find(from.port).ok()?.name.as_str())),
-        };
-        let is_off = |(family, interface)| {
-            std::fs::read(format!(
-                "/proc/sys/net/{family}/conf/{interface}/forwarding"
-            ))
-            .is_ok_and(|value| value.starts_with(b"0"))
-        };
-        if switch.is_some_and(is_off) {
-            return None;
-        }
-        let route = self.network.route(to, None)?;
-        Some(self.network.route_mtu(&route)? as usize)
+fn raw_socket(to: SocketAddr, device: Option<u32>) -> io::Result<Socket> {
+    let protocol = Some(libc::IPPROTO_RAW.into());
+    let socket = open(Domain::for_address(to), Type::RAW, protocol)?;
+    if to.is_ipv6() {
+        socket.set_freebind_v6(true)?;
     }
+    bind_to_device(&socket, device)?;
+    Ok(socket)
+}
+
+fn send(socket: &Socket, bytes: &[u8], to: SocketAddr, with: &[ControlMessage]) -> io::Result<()> {
+    let (parts, to) = ([IoSlice::new(bytes)], SockaddrStorage::from(to));
+    sendmsg(
+        socket.as_raw_fd(),
+        &parts,
+        with,
+        MsgFlags::empty(),
+        Some(&to),
+    )?;
+    Ok(())
 }
 
 impl Sockets {
@@ -148,12 +168,16 @@ impl Sockets {
 
     /// Follows the RLOCs and interfaces.
     pub fn bind(&mut self, cx: &mut Context) {
-        self.raw
-            .retain(|&(_, ifindex), _| ifindex == 0 || cx.ports.get(ifindex).is_some());
+        let links = cx.network.all_links();
+        let exists = |ifindex| links.iter().any(|link| link.ifindex == ifindex);
+        self.raw.retain(|&(_, device), _| device.is_none_or(exists));
         self.data.retain(|rloc, _| cx.links.rlocs.contains(rloc));
         for &rloc in &cx.links.rlocs {
-            if !self.data.contains_key(&rloc) {
-                let socket = data_socket(rloc).map_err(|cause| {
+            let vrf = cx.network.vrf_of(rloc);
+            if let Some(socket) = self.data.get(&rloc) {
+                cx.faults.check("bind_errors", bind_to_device(socket, vrf));
+            } else {
+                let socket = data_socket(rloc, vrf).map_err(|cause| {
                     format!("fragmented tunnel packets to {rloc} will be lost: {cause}")
                 });
                 self.data.extend(
@@ -169,53 +193,64 @@ impl Sockets {
         self.data.values().map(AsRawFd::as_raw_fd)
     }
 
-    /// Sends a whole packet by the kernel's routes, out of one interface unless `ifindex` is 0.
-    pub fn routed(&mut self, packet: &Packet, ifindex: u32) -> io::Result<()> {
-        let to = SocketAddr::from((packet.destination, 0));
-        let socket = match self.raw.entry((to.is_ipv4(), ifindex)) {
-            std::collections::btree_map::Entry::Occupied(socket) => socket.into_mut(),
-            std::collections::btree_map::Entry::Vacant(vacant) => {
-                let socket = open(
-                    Domain::for_address(to),
-                    Type::RAW,
-                    Some(libc::IPPROTO_RAW.into()),
-                )?;
-                socket.bind_device_by_index_v4(NonZeroU32::new(ifindex))?;
-                vacant.insert(socket)
-            }
+    /// Sends a whole packet, unchanged, by the kernel's routes.
+    pub fn send_raw(&mut self, route: RawRoute, packet: &Packet) -> io::Result<()> {
+        let to = SocketAddr::from((route.toward, 0));
+        let socket = match self.raw.entry((to.is_ipv4(), route.device)) {
+            btree_map::Entry::Occupied(socket) => socket.into_mut(),
+            btree_map::Entry::Vacant(vacant) => vacant.insert(raw_socket(to, route.device)?),
         };
-        socket.send_to(packet.bytes(), &to.into()).map(drop)
+        let bytes = packet.bytes();
+        match route.source {
+            None => send(socket, bytes, to, &[]),
+            Some(IpAddr::V4(source)) => {
+                let info = libc::in_pktinfo {
+                    ipi_ifindex: 0,
+                    ipi_spec_dst: libc::in_addr {
+                        s_addr: source.to_bits().to_be(),
+                    },
+                    ipi_addr: libc::in_addr { s_addr: 0 },
+                };
+                send(socket, bytes, to, &[ControlMessage::Ipv4PacketInfo(&info)])
+            }
+            Some(IpAddr::V6(source)) => {
+                let info = libc::in6_pktinfo {
+                    ipi6_addr: libc::in6_addr {
+                        s6_addr: source.octets(),
+                    },
+                    ipi6_ifindex: 0,
+                };
+                send(socket, bytes, to, &[ControlMessage::Ipv6PacketInfo(&info)])
+            }
+        }
     }
 
-    /// A packet larger than `mtu` leaves in outer fragments.
-    pub fn tunnel(
-        &mut self,
+    /// Has the kernel write the outer IP and UDP headers, so that every rule and IPsec policy
+    /// applies. The source port is then the data port, whatever the flow.
+    pub fn send_datagram(
+        &self,
         source: IpAddr,
         rloc: IpAddr,
         header: [u32; 2],
         packet: &Packet,
-        mtu: Option<usize>,
     ) -> io::Result<()> {
-        let outer = packet
-            .encapsulated(source, rloc, header)
-            .ok_or(io::ErrorKind::InvalidInput)?;
-        let Some(mtu) = mtu.filter(|&mtu| packet.len > mtu) else {
-            return self.routed(&outer, 0);
+        let socket = (self.data.get(&source)).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let (ttl, class) = (packet.ttl.into(), packet.tos.into());
+        let fields = match rloc {
+            IpAddr::V4(_) => [
+                ControlMessage::Ipv4Ttl(&ttl),
+                ControlMessage::Ipv4Tos(&packet.tos),
+            ],
+            IpAddr::V6(_) => [
+                ControlMessage::Ipv6HopLimit(&ttl),
+                ControlMessage::Ipv6TClass(&class),
+            ],
         };
-        // The kernel did not see the error that gave us the path's MTU, so it cannot do this. It
-        // would replace an IPv4 identification of 0, in each fragment with another.
-        let fragments = packet::fragment_own(
-            &outer,
-            mtu + packet::overhead(rloc),
-            rand::random::<u32>() | 1,
-        );
-        let fragments = fragments.ok_or(io::ErrorKind::InvalidInput)?;
-        fragments
-            .iter()
-            .try_for_each(|fragment| self.routed(fragment, 0))
+        let to = (rloc, DATA_PORT).into();
+        send(socket, &packet.behind(header), to, &fields)
     }
 
-    pub fn frame(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
+    pub fn send_frame(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
         let ether_type = frame
             .get(12..)
             .and_then(|rest| rest.first_chunk().copied())

@@ -13,6 +13,7 @@ mod changes;
 mod delivery;
 mod drivers;
 mod headers;
+mod linux;
 mod mtu;
 mod net;
 mod outer;

@@ -106,7 +106,7 @@ impl Daemon {
         let xtr = Arc::new(xtr.context("the config has no [xtr]")?);
         let (datapath, inheritance) = Datapath::open(&node, &xtr, rsu.as_ref())?;
         let links = datapath.links().clone();
-        sockets.bind(&links.rlocs)?;
+        sockets.bind(&datapath)?;
         let here = feeds.own.borrow().map(|fix| fix.location);
         let start = Start {
             xtr,
@@ -296,7 +296,7 @@ impl Daemon {
 
     fn follow_links(&mut self) {
         let links = self.datapath.links().clone();
-        if let Err(error) = self.sockets.bind(&links.rlocs) {
+        if let Err(error) = self.sockets.bind(&self.datapath) {
             tracing::warn!("{error:#}");
         }
         self.watch_descriptors();
@@ -358,6 +358,17 @@ impl Reporter for Daemon {
         let (mut explanation, rlocs) = self.router.explain(eid)?;
         let next_hop = |rloc| self.datapath.describe_way(rloc);
         explanation.next_hops = rlocs.into_iter().map(next_hop).collect();
+        // In the kernel's map-cache, only a narrower mapping wins over a local network.
+        let mapped = explanation.mapping.as_ref().and_then(|it| it.eid.ip());
+        if let Some(network) = eid.ip().and_then(|eid| self.datapath.local_network(eid))
+            && mapped.is_none_or(|mapped| mapped.covers(&network))
+        {
+            explanation.action = crate::status::router::Action::ForwardNatively;
+            explanation.why = vec![format!(
+                "the kernel has a route of its own to {network}, so it is not looked up; if it has EIDs, list them in `overlay`"
+            )];
+            (explanation.mapping, explanation.next_hops) = (None, Vec::new());
+        }
         all.router = Some(explanation);
         Ok(())
     }

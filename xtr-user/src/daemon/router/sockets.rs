@@ -8,7 +8,10 @@ use std::{
 
 use anyhow::{Result, anyhow};
 
-use crate::{datapath::control_socket, wire::CONTROL_PORT};
+use crate::{
+    datapath::{Datapath, bind_to_device, control_socket},
+    wire::CONTROL_PORT,
+};
 
 pub struct Sockets {
     own: Vec<(IpAddr, UdpSocket)>,
@@ -32,13 +35,17 @@ impl Sockets {
     }
 
     /// Follows the RLOCs, as far as it can.
-    pub fn bind(&mut self, rlocs: &[IpAddr]) -> Result<()> {
-        self.rlocs = rlocs.into();
+    pub fn bind(&mut self, datapath: &Datapath) -> Result<()> {
+        let rlocs = &datapath.links().rlocs;
+        self.rlocs = rlocs.clone();
         self.own.retain(|(address, _)| rlocs.contains(address));
+        for (rloc, socket) in &self.own {
+            bind_to_device(socket, datapath.vrf_of(*rloc))?;
+        }
         let mut outcome = Ok(());
         for &rloc in rlocs {
             if self.at(rloc).is_none() {
-                match control_socket((rloc, CONTROL_PORT).into()) {
+                match control_socket((rloc, CONTROL_PORT).into(), datapath.vrf_of(rloc)) {
                     Ok(socket) => self.own.push((rloc, socket)),
                     Err(error) => {
                         let remedy = if error.kind() == io::ErrorKind::AddrInUse {

@@ -1,8 +1,8 @@
 //! The maps that encapsulation reads: EID → group → set → hops.
 
 mod fans;
+mod next_hops;
 mod sets;
-mod ways;
 
 use std::{
     collections::{HashMap, HashSet},
@@ -15,10 +15,11 @@ use anyhow::Result;
 use aya::maps::{self, MapData};
 use xtr_common::{Channel, Entry, Group, remote};
 
-pub use self::{sets::Sets, ways::Ways};
+use self::{next_hops::NextHops, sets::Sets};
 use super::{
-    Context,
+    context::Context,
     eids::{Eids, entry, narrow, wide},
+    network::NextHop,
     programs::Programs,
     shared::Plain,
     slots::Table,
@@ -31,8 +32,11 @@ use crate::{
 pub struct Outbound {
     eids: Eids,
     channels: maps::HashMap<MapData, Plain<Channel>, Plain<Entry>>,
-    /// The gateway's own addresses and prefixes, which no mapping overrides.
+    /// The kind of entry for each of the gateway's own addresses, its site's prefixes and its local
+    /// networks. No mapping for the same prefix overrides these.
     fixed: HashMap<IpEid, u16>,
+    /// The mappings that fixed entries hide, to be written when those go.
+    hidden: HashMap<IpEid, Entry>,
     /// Written by an earlier process, and not since.
     inherited: HashSet<Destination>,
     pub table: Table<Group>,
@@ -41,7 +45,7 @@ pub struct Outbound {
     ids: HashMap<u32, CohortId>,
     tracked: usize,
     pub sets: Sets,
-    ways: Ways,
+    next_hops: NextHops,
 }
 
 fn channel(source: IpAddr, group: Host) -> Plain<Channel> {
@@ -58,13 +62,14 @@ impl Outbound {
             eids: Eids::open(programs, "xtr_")?,
             channels: programs.map("xtr_channels")?.try_into()?,
             fixed: HashMap::new(),
+            hidden: HashMap::new(),
             inherited: HashSet::new(),
             table: Table::open(programs, "xtr_groups")?,
             groups: HashMap::new(),
             ids: HashMap::new(),
             tracked: 0,
             sets: Sets::open(programs)?,
-            ways: Ways::open(programs)?,
+            next_hops: NextHops::open(programs)?,
         })
     }
 
@@ -99,7 +104,7 @@ impl Outbound {
         }
         self.table.slots.release_inherited();
         self.sets.release_inherited();
-        self.ways.sweep();
+        self.next_hops.sweep();
     }
 
     fn put(&mut self, cx: &mut Context, destination: Destination, entry: Option<Entry>) {
@@ -137,8 +142,11 @@ impl Outbound {
             Route::Refuse => entry(remote::REFUSE, 0),
             Route::Ask => entry(remote::ASK, 0),
         });
-        if !self.is_fixed(destination) {
-            self.put(cx, destination, entry);
+        match (destination, entry) {
+            _ if !self.is_fixed(destination) => self.put(cx, destination, entry),
+            (Destination::Prefix(eid), Some(entry)) => _ = self.hidden.insert(eid, entry),
+            (Destination::Prefix(eid), None) => _ = self.hidden.remove(&eid),
+            (Destination::Channel { .. }, _) => {}
         }
     }
 
@@ -172,7 +180,7 @@ impl Outbound {
     pub fn group(&mut self, cx: &mut Context, id: CohortId, plan: Option<Plan>) {
         let old = self.groups.remove(&id);
         if let Some(plan) = plan {
-            let plan = self.sets.acquire(cx, &mut self.ways, plan);
+            let plan = self.sets.acquire(cx, &mut self.next_hops, plan);
             let slot = match &old {
                 Some((slot, _)) => *slot,
                 None => self.table.insert(Group::default()).unwrap_or_else(|| {
@@ -195,7 +203,7 @@ impl Outbound {
         }
         if let Some((_, plan)) = old {
             self.tracked -= usize::from(plan.tracked);
-            self.sets.release(&mut self.ways, &plan);
+            self.sets.release(&mut self.next_hops, &plan);
         }
     }
 
@@ -218,13 +226,13 @@ impl Outbound {
     }
 
     pub fn peer(&mut self, cx: &mut Context, rloc: IpAddr, peer: Option<Peer>) {
-        if self.ways.set_peer(cx, rloc, peer) {
+        if self.next_hops.set_peer(cx, rloc, peer) {
             self.rebuild(cx, &[rloc]);
         }
     }
 
     pub fn neighbour_changed(&mut self, cx: &mut Context, ifindex: u32, address: IpAddr) {
-        let changed = self.ways.neighbour_changed(cx, ifindex, address);
+        let changed = self.next_hops.neighbour_changed(cx, ifindex, address);
         self.rebuild(cx, &changed);
     }
 
@@ -233,7 +241,7 @@ impl Outbound {
         if rlocs.is_empty() {
             return;
         }
-        self.sets.rebuild(cx, &self.ways, |plan, _| {
+        self.sets.rebuild(cx, &self.next_hops, |plan, _| {
             plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc))
         });
         self.point_groups();
@@ -252,49 +260,60 @@ impl Outbound {
             .store_wide(slot, offset_of!(Group, route), route);
     }
 
-    /// `gone` are the interfaces that the kernel has taken out of every devmap.
-    pub fn synchronise(&mut self, cx: &mut Context, gone: &[u32]) {
+    fn write_fixed(&mut self, cx: &mut Context) {
         let instances: HashSet<u32> = cx.links.access.iter().map(|link| link.instance).collect();
         let own = instances.iter().flat_map(|&instance| {
-            cx.own_addresses(instance)
-                .map(move |address| (IpEid::host(instance, address), remote::NATIVE))
+            let addresses = cx.links.own_addresses(instance);
+            addresses.map(move |address| IpEid::host(instance, address))
         });
+        let native = own.chain(cx.network.local_networks().iter().copied());
         let sites = cx.xtr.eids.iter().map(|site| (site.prefix, remote::SITE));
-        let fixed: HashMap<_, _> = sites.chain(own).collect();
+        let fixed: HashMap<_, _> = sites
+            .chain(native.map(|eid| (eid, remote::NATIVE)))
+            .collect();
         let old = std::mem::replace(&mut self.fixed, fixed.clone());
         for &eid in old.keys().filter(|eid| !fixed.contains_key(eid)) {
-            self.put(cx, Destination::Prefix(eid), None);
+            let mapping = self.hidden.remove(&eid);
+            self.put(cx, Destination::Prefix(eid), mapping);
         }
-        for (&eid, &kind) in fixed
-            .iter()
-            .filter(|&(eid, kind)| old.get(eid) != Some(kind))
-        {
-            self.put(cx, Destination::Prefix(eid), Some(entry(kind, 0)));
+        for (&eid, &kind) in &fixed {
+            let destination = Destination::Prefix(eid);
+            if !old.contains_key(&eid)
+                && !self.inherited.contains(&destination)
+                && let Some(mapping) = self.eids.get_own(eid)
+            {
+                self.hidden.insert(eid, mapping);
+            }
+            if old.get(&eid) != Some(&kind) {
+                self.put(cx, destination, Some(entry(kind, 0)));
+            }
         }
+    }
+
+    /// Follows the settings and the network. `gone` are the interfaces that the kernel has taken
+    /// out of every devmap.
+    pub fn synchronise(&mut self, cx: &mut Context, gone: &[u32]) {
+        self.write_fixed(cx);
         self.sets.forget_devices(gone);
-        let changed = self.ways.look_up_again(cx);
+        let changed = self.next_hops.look_up_again(cx);
         self.rebuild(cx, &changed);
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        let changed = self.ways.tick(cx);
+        let changed = self.next_hops.tick(cx);
         self.rebuild(cx, &changed);
-        if self.sets.rebuild(cx, &self.ways, |_, starved| starved) {
+        if self.sets.rebuild(cx, &self.next_hops, |_, starved| starved) {
             self.point_groups();
         }
     }
 
-    pub fn source_toward(&self, cx: &Context, rloc: IpAddr) -> Option<IpAddr> {
-        self.ways.way(cx, rloc).map(|way| way.source)
-    }
-
-    pub fn tunnel_mtu(&self, cx: &Context, rloc: IpAddr) -> Option<usize> {
-        self.ways
-            .way(cx, rloc)
-            .map(|way| self.ways.inner_mtu(rloc, &way).into())
+    /// Where data packets for an RLOC go, and the longest packet that they can carry.
+    pub fn next_hop(&self, cx: &Context, rloc: IpAddr) -> Option<(NextHop, usize)> {
+        let next_hop = self.next_hops.get(cx, rloc)?;
+        Some((next_hop, self.next_hops.inner_mtu(rloc, &next_hop).into()))
     }
 
     pub fn describe_way(&self, cx: &Context, rloc: IpAddr) -> crate::status::datapath::NextHop {
-        self.ways.describe(cx, rloc)
+        self.next_hops.describe(cx, rloc)
     }
 }

@@ -5,10 +5,10 @@ use std::{collections::HashMap, net::IpAddr, rc::Rc};
 use anyhow::Result;
 use xtr_common::{Hop, MAX_COPIES, Route, Set, mode};
 
-use super::{Ways, fans::Fans};
+use super::{fans::Fans, next_hops::NextHops};
 use crate::{
     control::router::plane::{ForwardingMode, Plan, Port},
-    datapath::{Context, programs::Programs, slots::Table},
+    datapath::{context::Context, programs::Programs, slots::Table},
 };
 
 #[derive(Default)]
@@ -80,20 +80,20 @@ impl Sets {
         self.remainders.get(&slot).cloned().unwrap_or_default()
     }
 
-    pub fn acquire(&mut self, cx: &mut Context, ways: &mut Ways, plan: Plan) -> Rc<Plan> {
+    pub fn acquire(&mut self, cx: &mut Context, next_hops: &mut NextHops, plan: Plan) -> Rc<Plan> {
         let (plan, (users, built)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
             plan.spread
                 .rlocs()
                 .into_iter()
-                .for_each(|rloc| ways.acquire(cx, rloc));
-            let built = self.build(cx, ways, &plan);
+                .for_each(|rloc| next_hops.acquire(cx, rloc));
+            let built = self.build(cx, next_hops, &plan);
             (Rc::new(plan), (0, built))
         });
         self.plans.insert(plan.clone(), (users + 1, built));
         plan
     }
 
-    pub fn release(&mut self, ways: &mut Ways, plan: &Plan) {
+    pub fn release(&mut self, next_hops: &mut NextHops, plan: &Plan) {
         match self.plans.get_mut(plan) {
             Some((users, _)) if *users > 1 => *users -= 1,
             _ => {
@@ -102,7 +102,7 @@ impl Sets {
                     plan.spread
                         .rlocs()
                         .into_iter()
-                        .for_each(|rloc| ways.release(rloc));
+                        .for_each(|rloc| next_hops.release(rloc));
                 }
             }
         }
@@ -118,7 +118,7 @@ impl Sets {
     pub fn rebuild(
         &mut self,
         cx: &mut Context,
-        ways: &Ways,
+        next_hops: &NextHops,
         chosen: impl Fn(&Plan, bool) -> bool,
     ) -> bool {
         let plans: Vec<_> = self
@@ -127,14 +127,14 @@ impl Sets {
             .collect();
         let any = !plans.is_empty();
         for (plan, (users, old)) in plans {
-            let built = self.build(cx, ways, &plan);
+            let built = self.build(cx, next_hops, &plan);
             self.discard(&old);
             self.plans.insert(plan, (users, built));
         }
         any
     }
 
-    fn build(&mut self, cx: &mut Context, ways: &Ways, plan: &Plan) -> Built {
+    fn build(&mut self, cx: &mut Context, next_hops: &NextHops, plan: &Plan) -> Built {
         let mut set = Set {
             version: plan.version,
             tracked: plan.tracked.into(),
@@ -143,7 +143,12 @@ impl Sets {
         };
         let mut built = Built::default();
         let mut remainder = Vec::new();
-        let hop = |rloc| (ways.slot(rloc), cx.hops.values.read(ways.slot(rloc)));
+        let hop = |rloc| {
+            (
+                next_hops.slot(rloc),
+                cx.hops.values.read(next_hops.slot(rloc)),
+            )
+        };
         let hops: Vec<(u32, Hop)> = match &plan.spread {
             ForwardingMode::Balance(shares) => {
                 set.mode = mode::BALANCE;

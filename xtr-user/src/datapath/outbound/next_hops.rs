@@ -1,7 +1,7 @@
-//! From an RLOC to a hop: the kernel's route and neighbour, as a prebuilt header.
+//! The next hop toward each RLOC in use: the kernel's route and neighbour, as a prebuilt header.
 
 use std::{
-    collections::{HashMap, hash_map},
+    collections::{HashMap, HashSet, hash_map},
     mem::offset_of,
     net::IpAddr,
 };
@@ -13,8 +13,9 @@ use xtr_common::{DATA_PORT, Hop, Ipv6};
 use crate::{
     control::router::plane::Peer,
     datapath::{
-        Context,
+        context::Context,
         eids::{narrow, wide},
+        network::{NeedsKernel, NextHop, RECHECKS_PER_TICK},
         programs::Programs,
         shared::Plain,
     },
@@ -22,60 +23,39 @@ use crate::{
     wire::packet::{self, Packet, link},
 };
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Way {
-    pub source: IpAddr,
-    ifindex: u32,
-    next_hop: IpAddr,
-    mtu: u32,
-}
+/// Where the IP header starts in a hop's header.
+const IP_START: usize = 14;
+/// The bytes of an IPv4 header that each packet fills in: the length, the TTL and the checksum.
+const IPV4_VARYING: [usize; 5] = [2, 3, 8, 10, 11];
+const IPV4_HEADER_LEN: usize = 20;
 
+/// What is known of one RLOC.
 #[derive(Default)]
 struct State {
     /// Sets that lead here.
     users: usize,
-    way: Option<Way>,
-    /// 0 while XDP cannot send this way.
+    next_hop: Option<NextHop>,
+    /// The hop's slot, or 0 while XDP cannot send to the RLOC.
     slot: u32,
 }
 
-pub struct Ways {
+/// Owns the hops that lead to RLOCs, and the kernel's list of those RLOCs.
+pub struct NextHops {
     states: HashMap<IpAddr, State>,
+    /// What the router's logic has learnt of each.
     peers: HashMap<IpAddr, Peer>,
+    /// Counts the RLOCs that [`Self::tick`] has asked the kernel about again.
+    rechecked: usize,
+    /// The RLOCs whose packets XDP reports on.
     known: maps::HashMap<MapData, Plain<Ipv6>, Plain<xtr_common::Peer>>,
 }
 
-/// The route to an RLOC, from one of ours.
-fn look_up(cx: &Context, rloc: IpAddr) -> Option<Way> {
-    let mut route = cx.network.route(rloc, None)?;
-    let source = match route
-        .source
-        .filter(|source| cx.links.rlocs.contains(source))
-    {
-        Some(source) => source,
-        None => {
-            let source = *cx
-                .links
-                .rlocs
-                .iter()
-                .find(|own| own.is_ipv4() == rloc.is_ipv4())?;
-            route = cx.network.route(rloc, Some(source))?;
-            source
-        }
-    };
-    Some(Way {
-        source,
-        ifindex: route.ifindex,
-        next_hop: route.gateway.unwrap_or(rloc),
-        mtu: cx.network.route_mtu(&route)?,
-    })
-}
-
-impl Ways {
+impl NextHops {
     pub fn open(programs: &mut Programs) -> Result<Self> {
         Ok(Self {
             states: HashMap::new(),
             peers: HashMap::new(),
+            rechecked: 0,
             known: programs.map("xtr_peers")?.try_into()?,
         })
     }
@@ -93,19 +73,19 @@ impl Ways {
         }
     }
 
-    pub fn way(&self, cx: &Context, rloc: IpAddr) -> Option<Way> {
+    pub fn get(&self, cx: &Context, rloc: IpAddr) -> Option<NextHop> {
         self.states
             .get(&rloc)
-            .map_or_else(|| look_up(cx, rloc), |state| state.way)
+            .map_or_else(|| cx.network.next_hop(rloc), |state| state.next_hop)
     }
 
-    pub fn inner_mtu(&self, rloc: IpAddr, way: &Way) -> u16 {
+    pub fn inner_mtu(&self, rloc: IpAddr, next_hop: &NextHop) -> u16 {
         let learnt = self
             .peers
             .get(&rloc)
             .and_then(|peer| peer.mtu)
             .unwrap_or(u16::MAX);
-        (way.mtu.min(learnt.into()) as u16).saturating_sub(packet::overhead(rloc) as u16)
+        (next_hop.mtu.min(learnt.into()) as u16).saturating_sub(packet::overhead(rloc) as u16)
     }
 
     /// The slot of the hop toward an RLOC in use, or 0.
@@ -115,19 +95,22 @@ impl Ways {
 
     pub fn acquire(&mut self, cx: &mut Context, rloc: IpAddr) {
         if let hash_map::Entry::Vacant(vacant) = self.states.entry(rloc) {
-            let way = vacant
+            let next_hop = vacant
                 .insert(State {
-                    way: look_up(cx, rloc),
+                    next_hop: cx.network.next_hop(rloc),
                     ..State::default()
                 })
-                .way;
-            way.inspect(|way| cx.network.refresh(way.ifindex, way.next_hop));
+                .next_hop;
+            if let Some(next_hop) = next_hop {
+                cx.network
+                    .keep_resolved(next_hop.ifindex, next_hop.neighbour);
+            }
             self.write_hop(cx, rloc);
         }
         self.states.entry(rloc).or_default().users += 1;
     }
 
-    /// The way is kept until the next tick, for the next vehicle to pass.
+    /// The hop stays until the next tick, since another vehicle may soon pass the same RSU.
     pub fn release(&mut self, rloc: IpAddr) {
         self.states
             .entry(rloc)
@@ -135,15 +118,16 @@ impl Ways {
     }
 
     fn build(&self, cx: &Context, rloc: IpAddr) -> Option<Hop> {
-        let way = self.states.get(&rloc)?.way?;
+        let next_hop = self.states.get(&rloc)?.next_hop;
+        let next_hop = next_hop.filter(|next_hop| next_hop.needs_kernel.is_none())?;
         let port = cx
             .ports
-            .get(way.ifindex)
+            .get(next_hop.ifindex)
             .filter(|port| port.underlay && port.redirects)?;
         let udp = [0, DATA_PORT, 0, 0].map(u16::to_be_bytes);
-        let outer = Packet::new(way.source, rloc, packet::UDP, udp.as_flattened())?;
+        let outer = Packet::new(next_hop.source, rloc, packet::UDP, udp.as_flattened())?;
         let frame = link::frame(
-            cx.network.neighbour(way.ifindex, way.next_hop)?,
+            cx.network.neighbour(next_hop.ifindex, next_hop.neighbour)?,
             port.mac,
             &outer,
         );
@@ -151,11 +135,10 @@ impl Ways {
         header.get_mut(..frame.len())?.copy_from_slice(&frame);
         let mut partial_sum = 0;
         if rloc.is_ipv4() {
-            // The length, TTL and checksum are the packet's to fill in.
-            [16, 17, 22, 24, 25]
-                .into_iter()
-                .for_each(|at| header[at] = 0);
-            partial_sum = header[14..34]
+            for at in IPV4_VARYING {
+                header[IP_START + at] = 0;
+            }
+            partial_sum = header[IP_START..][..IPV4_HEADER_LEN]
                 .as_chunks::<2>()
                 .0
                 .iter()
@@ -166,7 +149,7 @@ impl Ways {
             header,
             partial_sum,
             nonce: self.peers.get(&rloc).map_or(0, |peer| peer.nonce),
-            mtu: self.inner_mtu(rloc, &way),
+            mtu: self.inner_mtu(rloc, &next_hop),
             port: port.port.0.into(),
             overhead: packet::overhead(rloc) as u32,
         })
@@ -213,7 +196,7 @@ impl Ways {
         self.write_hop(cx, rloc)
     }
 
-    /// Writes the hops of the chosen ways again, and gives the RLOCs whose hops have changed.
+    /// Writes the hops of the chosen RLOCs again, and gives the RLOCs whose hops have changed.
     fn rewrite(&mut self, cx: &mut Context, chosen: impl Fn(&State) -> bool) -> Vec<IpAddr> {
         let mut rlocs: Vec<_> = self
             .states
@@ -232,41 +215,52 @@ impl Ways {
         address: IpAddr,
     ) -> Vec<IpAddr> {
         self.rewrite(cx, |state| {
-            state
-                .way
-                .is_some_and(|way| (way.ifindex, way.next_hop) == (ifindex, address))
+            state.next_hop.is_some_and(|next_hop| {
+                (next_hop.ifindex, next_hop.neighbour) == (ifindex, address)
+            })
         })
     }
 
     pub fn look_up_again(&mut self, cx: &mut Context) -> Vec<IpAddr> {
         for (&rloc, state) in &mut self.states {
-            state.way = look_up(cx, rloc);
+            state.next_hop = cx.network.next_hop(rloc);
         }
-        self.refresh(cx);
+        self.keep_resolved(cx);
         self.rewrite(cx, |_| true)
     }
 
-    fn refresh(&self, cx: &Context) {
-        let next_hops = self
+    fn keep_resolved(&self, cx: &Context) {
+        let neighbours = self
             .states
             .values()
-            .filter_map(|state| state.way)
-            .map(|way| (way.ifindex, way.next_hop));
-        for (ifindex, next_hop) in next_hops.collect::<std::collections::HashSet<_>>() {
-            cx.network.refresh(ifindex, next_hop);
+            .filter_map(|state| state.next_hop)
+            .map(|next_hop| (next_hop.ifindex, next_hop.neighbour));
+        for (ifindex, address) in neighbours.collect::<HashSet<_>>() {
+            cx.network.keep_resolved(ifindex, address);
         }
     }
 
+    /// Forgets the unused RLOCs, asks again about a few others, and gives those whose hops have changed.
     pub fn tick(&mut self, cx: &mut Context) -> Vec<IpAddr> {
         self.states
             .extract_if(|_, state| state.users == 0)
             .for_each(|(_, state)| cx.hops.slots.free(state.slot));
-        self.refresh(cx);
-        self.rewrite(cx, |state| state.slot == 0)
+        if self.rechecked >= self.states.len() {
+            self.rechecked = 0;
+        }
+        let mut moved = false;
+        let next = self.states.iter_mut().skip(self.rechecked);
+        for (&rloc, state) in next.take(RECHECKS_PER_TICK) {
+            let now = cx.network.next_hop(rloc);
+            moved |= std::mem::replace(&mut state.next_hop, now) != now;
+        }
+        self.rechecked += RECHECKS_PER_TICK;
+        self.keep_resolved(cx);
+        self.rewrite(cx, |state| moved || state.slot == 0)
     }
 
     pub fn describe(&self, cx: &Context, rloc: IpAddr) -> status::NextHop {
-        let Some(way) = self.way(cx, rloc) else {
+        let Some(next_hop) = self.get(cx, rloc) else {
             let why = if cx.links.rlocs.contains(&rloc) {
                 "this router"
             } else {
@@ -279,21 +273,27 @@ impl Ways {
             };
         };
         let (port, mac) = (
-            cx.ports.get(way.ifindex).filter(|port| port.underlay),
-            cx.network.neighbour(way.ifindex, way.next_hop),
+            cx.ports.get(next_hop.ifindex).filter(|port| port.underlay),
+            cx.network.neighbour(next_hop.ifindex, next_hop.neighbour),
         );
-        let path = match (port, mac) {
-            (None, _) => "slow: the route leaves by an interface that is not in `underlay`",
-            (Some(port), _) if !port.redirects => "slow: XDP cannot send through the interface",
-            (_, None) => "slow: the next hop has not answered ARP or ND",
+        let path = match (next_hop.needs_kernel, port, mac) {
+            (Some(NeedsKernel::Ipsec), ..) => "slow: the kernel must apply an IPsec policy",
+            (Some(NeedsKernel::LightweightTunnel), ..) => "slow: the route has an `encap`",
+            (Some(NeedsKernel::RoutedPerPacket), ..) => {
+                "slow: a rule or route depends on each packet's DSCP, source port or flow label"
+            }
+            (_, None, _) => "slow: the route leaves by an interface that is not in `underlay`",
+            (_, Some(port), _) if !port.redirects => "slow: XDP cannot send through the interface",
+            (.., None) => "slow: the next hop has not answered ARP or ND",
             _ => "xdp",
         };
+        let link = (cx.network.all_links().iter()).find(|link| link.ifindex == next_hop.ifindex);
         let route = Some(status::Route {
-            source: way.source,
-            interface: port.map(|port| port.name.clone()),
-            next_hop: way.next_hop,
+            source: next_hop.source,
+            interface: link.map(|link| link.name.clone()),
+            next_hop: next_hop.neighbour,
             mac,
-            mtu: self.inner_mtu(rloc, &way),
+            mtu: self.inner_mtu(rloc, &next_hop),
         });
         status::NextHop { rloc, path, route }
     }
