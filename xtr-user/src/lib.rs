@@ -28,6 +28,8 @@ mod printable;
 #[doc(hidden)]
 pub mod route;
 #[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
 pub mod status;
 mod store;
 #[doc(hidden)]

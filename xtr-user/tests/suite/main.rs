@@ -17,6 +17,7 @@ mod released;
 mod roaming;
 mod route;
 mod routing;
+mod simulator;
 mod supervisor;
 mod support;
 mod web;

@@ -1,0 +1,29 @@
+//! One copy for each RLOC of a set. The kernel clones the frame in a devmap and addresses each clone
+//! in its egress program; the model does both at once.
+
+use xtr_common::{FANS, Outcome, Set};
+
+use super::{
+    Arrival,
+    encap::{self, OuterFields},
+};
+
+pub fn clone(arrival: &mut Arrival, offset: usize, set: &Set, outer: &OuterFields) -> Outcome {
+    if usize::from(set.fan) >= FANS {
+        return Outcome::NoDevice;
+    }
+    arrival.maps.add(Outcome::Copy, set.count.into());
+    for (&hop, &port) in set.hops.iter().zip(&set.ports).take(set.count.into()) {
+        let hop = arrival.maps.hops.get(usize::from(hop));
+        match hop.filter(|hop| hop.overhead != 0) {
+            Some(hop) => {
+                let packet = &arrival.frame[offset..];
+                let copy =
+                    encap::write_headers(packet, &arrival.maps.settings, set.version, hop, outer);
+                arrival.sent.push((port, copy));
+            }
+            None => arrival.maps.add(Outcome::CopyFailed, 1),
+        }
+    }
+    Outcome::Replicated
+}

@@ -1,0 +1,167 @@
+//! A readable account of a run. A run repeats exactly, so nothing is recorded until one has failed:
+//! it is then run again, with a trace of the time around its first fault.
+
+use std::{
+    collections::BTreeSet,
+    fmt::{self, Write},
+    net::IpAddr,
+    ops::Range,
+    time::Duration,
+};
+
+use super::{
+    host::Signal,
+    kernel::parse::{ETH, any_packet},
+    traffic::{Numbered, Traffic},
+};
+use crate::wire::{
+    Message, Record,
+    handover::{self, Handover},
+};
+
+/// A focused trace follows this many packets on each side of the one in focus.
+const NEIGHBOURS: u32 = 2;
+
+/// What a line of the trace is about, by which a focused trace chooses its lines.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Subject {
+    Packet(Numbered),
+    /// Something that goes on repeating and changes nothing, such as a solicitation that nobody
+    /// hears. A focused trace shows it once for each node until the radio changes.
+    Repeated,
+    /// RLOC probes and their replies, which a focused trace leaves out.
+    Routine,
+    Other,
+}
+
+#[derive(Default)]
+pub struct Trace {
+    window: Range<Duration>,
+    focus: Option<Numbered>,
+    /// The repeated lines that have been shown.
+    shown: BTreeSet<String>,
+    text: String,
+}
+
+impl Trace {
+    /// Records what happens in `window`: everything, or what bears on one packet.
+    pub fn new(window: Range<Duration>, focus: Option<Numbered>) -> Self {
+        Self {
+            window,
+            focus,
+            ..Self::default()
+        }
+    }
+
+    pub fn is_on(&self, now: Duration) -> bool {
+        self.window.contains(&now)
+    }
+
+    pub fn note(&mut self, now: Duration, who: &str, subject: Subject, what: impl fmt::Display) {
+        if !self.is_on(now) {
+            return;
+        }
+        let mut mark = ' ';
+        if let Some(focus) = self.focus {
+            let wanted = match subject {
+                Subject::Packet(packet) => {
+                    packet.flow == focus.flow && packet.number.abs_diff(focus.number) <= NEIGHBOURS
+                }
+                Subject::Repeated => {
+                    // Solicitations may differ in their sender's address, and still be the same news.
+                    let what = what.to_string();
+                    let gist = what.split(" from ").next().unwrap_or_default();
+                    self.shown.insert(format!("{who} {gist}"))
+                }
+                Subject::Routine => false,
+                Subject::Other => true,
+            };
+            if !wanted {
+                return;
+            }
+            if subject == Subject::Packet(focus) {
+                mark = '>';
+            }
+        }
+        let seconds = now.as_secs_f64();
+        // Writing to a string cannot fail.
+        let _ = writeln!(self.text, "{mark}{seconds:10.6} {who:9} {what}");
+    }
+
+    /// The radio has changed, so what was repeating is news again.
+    pub fn radio_changed(&mut self) {
+        self.shown.clear();
+    }
+
+    /// The trace, with these names in place of their addresses.
+    pub fn text<'a>(&self, names: impl Iterator<Item = (IpAddr, &'a str)>) -> String {
+        let mut names: Vec<_> = names.map(|(ip, name)| (ip.to_string(), name)).collect();
+        names.sort_by_key(|(address, _)| std::cmp::Reverse(address.len()));
+        let replace = |text: String, (address, name): (String, &str)| text.replace(&address, name);
+        names.into_iter().fold(self.text.clone(), replace)
+    }
+}
+
+pub fn describe_frame(traffic: &Traffic, frame: &[u8]) -> (Subject, String) {
+    if let Some(packet) = frame.get(ETH..).and_then(|ip| traffic.identify(ip)) {
+        return (Subject::Packet(packet), packet.to_string());
+    }
+    let to_all = frame.first().is_some_and(|first| first & 1 != 0);
+    let text = match Signal::read(frame) {
+        Some(Signal::Solicitation { target, from }) => {
+            let kind = if to_all { "broadcast" } else { "unicast" };
+            format!("a {kind} solicitation for {target} from {from}")
+        }
+        Some(Signal::Advertisement { to }) => format!("an answer to the solicitation from {to}"),
+        Some(Signal::Query { version, .. }) => format!("an IPv{version} membership query"),
+        Some(Signal::Report) => "a membership report".into(),
+        None => match any_packet(frame, ETH) {
+            Some(ip) => format!(
+                "a packet of protocol {} from {} to {}",
+                ip.protocol, ip.source, ip.destination
+            ),
+            None => "a frame that is not IP".into(),
+        },
+    };
+    (Subject::Other, text)
+}
+
+/// Whether a control message is one of xtr's own about a hand-over.
+pub fn is_handover(payload: &[u8]) -> bool {
+    const EXTENSION: u16 = 0xf000;
+    payload.starts_with(&(EXTENSION | handover::SUB_TYPE).to_be_bytes())
+}
+
+pub fn describe_message(payload: &[u8]) -> (Subject, String) {
+    let records = |name: &str, records: &[Record]| {
+        let one = |record: &Record| {
+            let locators = record.locators.iter().map(|it| it.address.to_string());
+            format!("{} → [{}]", record.eid, Vec::from_iter(locators).join(" "))
+        };
+        let records = Vec::from_iter(records.iter().map(one)).join(", ");
+        format!("{name} {records}")
+    };
+    let text = match Message::decode(payload) {
+        Ok(Message::MapRequest(it)) if it.probe => return (Subject::Routine, "a probe".into()),
+        Ok(Message::MapReply(it)) if it.probe => return (Subject::Routine, "a probe reply".into()),
+        Ok(Message::MapRequest(it)) if it.smr => "an SMR".into(),
+        Ok(Message::MapRequest(_)) => "a Map-Request".into(),
+        Ok(Message::Ecm(ecm)) => match ecm.request().and_then(|it| it.queries.first()) {
+            Some(query) => format!("a Map-Request for {}", query.eid),
+            None => "an encapsulated message".into(),
+        },
+        Ok(Message::MapReply(it)) => records("a Map-Reply", &it.records),
+        Ok(Message::MapRegister(it)) => records("a Map-Register", &it.records),
+        Ok(Message::MapNotify(it)) => records("a Map-Notify", &it.records),
+        Ok(Message::MapNotifyAck(_)) => "a Map-Notify-Ack".into(),
+        Ok(Message::Extension { body, .. }) => match Handover::decode(&body) {
+            Some(it) => format!(
+                "{:?} for {} (nonce {:04x})",
+                it.body, it.eid, it.nonce as u16
+            ),
+            None => "an unknown extension".into(),
+        },
+        Err(error) => format!("a malformed message: {error}"),
+    };
+    (Subject::Other, text)
+}
