@@ -80,7 +80,8 @@ pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
         forward_signals(&events)?;
         socket::bind(&config.node.control_socket)?
     };
-    let mut supervisor = Supervisor::new(ROLES, config, state.xtr_id()?, events.clone(), &runtime);
+    let xtr_id = state.xtr_id(&config)?;
+    let mut supervisor = Supervisor::new(ROLES, config, xtr_id, events.clone(), &runtime);
     supervisor.start_all()?;
     service::record_node(&supervisor.config.node);
 

@@ -1,5 +1,6 @@
 //! What an operator does to a router under traffic, and what they see of it.
 
+mod clones;
 mod faults;
 mod released;
 mod restarts;
