@@ -17,3 +17,4 @@ pub mod socket;
 pub mod state_dir;
 pub mod supervisor;
 mod web;
+mod wifi;

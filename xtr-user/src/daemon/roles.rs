@@ -28,8 +28,8 @@ impl Role {
     }
 }
 
-/// Roles start in this order. The router is last, so that no other role's failure to start takes
-/// down a data plane that it has just adopted.
+/// Roles start in this order. The router follows all that can fail over their settings, so that no
+/// such failure takes down a data plane that it has just adopted. `[rsu]` needs the router to run.
 pub(super) const ROLES: &[Role] = &[
     Role {
         name: "position",
@@ -55,6 +55,11 @@ pub(super) const ROLES: &[Role] = &[
         name: "xtr",
         can_toggle_on_reload: false,
         start: super::router::start,
+    },
+    Role {
+        name: "rsu",
+        can_toggle_on_reload: true,
+        start: super::wifi::start,
     },
 ];
 

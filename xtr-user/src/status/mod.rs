@@ -32,6 +32,8 @@ pub struct Status {
     pub position: Option<Position>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub web: Option<Web>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub wifi: Option<Wifi>,
 }
 
 /// The process as a whole.
@@ -81,6 +83,16 @@ pub struct Position {
 #[derive(Clone, Debug, Serialize)]
 pub struct Web {
     pub url: Option<String>,
+}
+
+/// What an RSU knows from nl80211.
+#[derive(Clone, Debug, Serialize)]
+pub struct Wifi {
+    /// The wireless interfaces whose stations it follows.
+    pub interfaces: Vec<String>,
+    /// How many stations of those have their keys.
+    pub stations: usize,
+    pub last_error: Option<String>,
 }
 
 /// The answer to `xtr show registrations`: what this node registers, and what it holds for others.
