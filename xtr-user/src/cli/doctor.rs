@@ -69,7 +69,7 @@ fn plan(args: Args) -> anyhow::Result<Option<Plan>> {
             ..Plan::default()
         }));
     };
-    let Config { node, xtr, .. } = Config::load(file)?;
+    let Config { node, xtr, rsu, .. } = Config::load(file)?;
     Ok(xtr.map(|xtr| Plan {
         interfaces: Some(sides(&xtr.underlay, &xtr.access)),
         insists_on_native: xtr.xdp_mode == XdpMode::Native,
@@ -77,6 +77,8 @@ fn plan(args: Args) -> anyhow::Result<Option<Plan>> {
         needs_forwarding: !xtr.petr.is_empty(),
         ipv6_rlocs: xtr.rlocs.iter().any(|rloc| rloc.is_ipv6()),
         pin_dir: node.pin.then_some(node.pin_dir),
+        xtr: Some(xtr),
+        rsu,
     }))
 }
 

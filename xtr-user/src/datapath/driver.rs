@@ -1,9 +1,8 @@
 //! What an interface's driver can do with XDP.
 
-use std::io::Read;
-
 use aya::util::KernelVersion;
-use socket2::{Protocol, Socket, Type};
+
+use crate::netlink::{Netlink, Protocol, attribute};
 
 /// What the `netdev` family of generic netlink says of an interface, since Linux 6.3.
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,60 +45,15 @@ pub fn features(ifindex: u32) -> Option<Features> {
     const RX_SG: u64 = 1 << 5;
     const NDO_XMIT_SG: u64 = 1 << 6;
 
-    let family = u16::from_ne_bytes(generic_netlink(
-        libc::GENL_ID_CTRL as u16,
-        libc::CTRL_CMD_GETFAMILY as u8,
-        (libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0"),
-        libc::CTRL_ATTR_FAMILY_ID as u16,
-    )?);
+    let netlink = Netlink::open_for(Protocol::Generic).ok()?;
+    let family = netlink.generic_family("netdev")?;
     let device = (A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
-    let features = generic_netlink(family, CMD_DEV_GET, device, A_DEV_XDP_FEATURES)?;
-    let features = u64::from_ne_bytes(features);
+    let answer = netlink.generic_request(family, CMD_DEV_GET, device).ok()?;
+    let features = u64::from_ne_bytes(*attribute(&answer, A_DEV_XDP_FEATURES)?.first_chunk()?);
     Some(Features {
         native: features & BASIC_AND_REDIRECT == BASIC_AND_REDIRECT,
         takes_redirects: features & NDO_XMIT != 0,
         multi_buffer: features & RX_SG != 0,
         takes_multi_buffer: features & NDO_XMIT_SG != 0,
     })
-}
-
-/// Sends a command with one attribute, and returns the `wanted` attribute of the reply.
-fn generic_netlink<const N: usize>(
-    family: u16,
-    command: u8,
-    (attribute, value): (u16, &[u8]),
-    wanted: u16,
-) -> Option<[u8; N]> {
-    /// The length of `nlmsghdr` and `genlmsghdr` together.
-    const HEADERS: usize = 20;
-    let length = (HEADERS + 4 + value.len()).next_multiple_of(4);
-    let mut request = [
-        &(length as u32).to_ne_bytes()[..],
-        &family.to_ne_bytes(),
-        &(libc::NLM_F_REQUEST as u16).to_ne_bytes(),
-        &[0; 8],
-        &[command, 1, 0, 0],
-        &(4 + value.len() as u16).to_ne_bytes(),
-        &attribute.to_ne_bytes(),
-        value,
-    ]
-    .concat();
-    request.resize(length, 0);
-    let protocol = Protocol::from(libc::NETLINK_GENERIC);
-    let mut socket = Socket::new(libc::AF_NETLINK.into(), Type::RAW, Some(protocol)).ok()?;
-    socket.send(&request).ok()?;
-    let mut reply = [0; 8192];
-    let length = socket.read(&mut reply).ok()?;
-
-    let word = |bytes: &[u8], at: usize| Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?));
-    // An error comes as another type of message.
-    word(&reply, 4).filter(|kind| *kind == family)?;
-    let mut rest = reply.get(HEADERS..length)?;
-    loop {
-        let length = usize::from(word(rest, 0)?).max(4);
-        if word(rest, 2)? == wanted {
-            return rest.get(4..length)?.try_into().ok();
-        }
-        rest = rest.get(length.next_multiple_of(4)..)?;
-    }
 }

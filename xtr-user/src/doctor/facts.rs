@@ -2,6 +2,11 @@
 
 use std::path::PathBuf;
 
+use crate::{
+    config::{rsu::Rsu, xtr::Xtr},
+    datapath::bypass::Notice,
+};
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Side {
     Underlay,
@@ -21,6 +26,9 @@ pub struct Plan {
     pub ipv6_rlocs: bool,
     /// `None` if nothing is pinned.
     pub pin_dir: Option<PathBuf>,
+    /// The router's settings, if there is a config.
+    pub xtr: Option<Xtr>,
+    pub rsu: Option<Rsu>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -34,6 +42,8 @@ pub struct Facts {
     /// `None` without IPv6.
     pub forwards_ipv6: Option<bool>,
     pub interfaces: Vec<Interface>,
+    /// The firewall's chains and the IPsec policies that concern a router.
+    pub bypasses: Vec<Notice>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

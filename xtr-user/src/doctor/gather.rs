@@ -9,34 +9,30 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use futures_util::{StreamExt, TryStreamExt};
 use nix::{
     sched::{CloneFlags, setns},
     sys::statfs::{BPF_FS_MAGIC, statfs},
 };
-use rtnetlink::{
-    Handle,
-    packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
-    packet_route::{
-        RouteNetlinkMessage,
-        link::{
-            InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
-            XdpAttached,
-        },
-        nsid::{NsidAttribute, NsidMessage},
+use rtnetlink::packet_route::{
+    link::{
+        InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp,
+        XdpAttached,
     },
+    nsid::{NsidAttribute, NsidMessage},
 };
 
 use super::{
+    bypass,
     facts::{Facts, Interface, Kind, Peer, Plan, Program},
     sys,
 };
+use crate::netlink::{Message, Netlink};
 
 pub fn gather(plan: &Plan) -> Result<Facts> {
     let links = links().context("cannot list the interfaces")?;
     let has_foreign_peers = links.iter().any(|link| link.peer_namespace.is_some());
     let namespaces = match has_foreign_peers {
-        true => netlink(async |handle| Ok(namespaces(handle).await))?,
+        true => namespaces(&Netlink::open()?),
         false => HashMap::new(),
     };
     // The directory itself is made when the router starts.
@@ -48,6 +44,7 @@ pub fn gather(plan: &Plan) -> Result<Facts> {
         pin_dir_is_bpffs: pin_fs.is_some_and(|fs| fs.filesystem_type() == BPF_FS_MAGIC),
         forwards_ipv4: sysctl("ipv4/ip_forward") == Some(1),
         forwards_ipv6: sysctl("ipv6/conf/all/forwarding").map(|on| on != 0),
+        bypasses: bypass::gather(plan)?,
         interfaces: (links.iter())
             .map(|link| describe(link, &links, &namespaces))
             .collect(),
@@ -69,20 +66,9 @@ struct Link {
     peer_namespace: Option<i32>,
 }
 
-fn netlink<T>(requests: impl AsyncFnOnce(Handle) -> Result<T>) -> Result<T> {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime.enable_io().build()?.block_on(async {
-        let (connection, handle, _) = rtnetlink::new_connection()?;
-        tokio::spawn(connection);
-        requests(handle).await
-    })
-}
-
 fn links() -> Result<Vec<Link>> {
-    netlink(async |handle| {
-        let messages = handle.link().get().execute();
-        Ok(messages.map_ok(parse).try_collect().await?)
-    })
+    let messages = Netlink::open()?.link_messages()?;
+    Ok(messages.into_iter().map(parse).collect())
 }
 
 fn parse(message: LinkMessage) -> Link {
@@ -178,14 +164,14 @@ fn foreign_peer(index: u32, namespace: Option<&PathBuf>) -> Option<Peer> {
 }
 
 /// A path to each namespace that has a name or a process, by the number that ours knows it by.
-async fn namespaces(mut handle: Handle) -> HashMap<i32, PathBuf> {
+fn namespaces(netlink: &Netlink) -> HashMap<i32, PathBuf> {
     let list = |directory| fs::read_dir(directory).into_iter().flatten().flatten();
     let named = list("/run/netns").map(|entry| entry.path());
     let of_processes = list("/proc").map(|entry| entry.path().join("ns/net"));
     let (mut seen, mut found) = (HashSet::new(), HashMap::new());
     for path in named.chain(of_processes) {
         if path.metadata().is_ok_and(|file| seen.insert(file.ino()))
-            && let Some(id) = namespace_id(&mut handle, &path).await
+            && let Some(id) = namespace_id(netlink, &path)
         {
             found.insert(id, path);
         }
@@ -193,14 +179,12 @@ async fn namespaces(mut handle: Handle) -> HashMap<i32, PathBuf> {
     found
 }
 
-async fn namespace_id(handle: &mut Handle, path: &Path) -> Option<i32> {
+fn namespace_id(netlink: &Netlink, path: &Path) -> Option<i32> {
     let file = File::open(path).ok()?;
     let mut question = NsidMessage::default();
     (question.attributes).push(NsidAttribute::Fd(file.as_raw_fd().cast_unsigned()));
-    let mut request = NetlinkMessage::from(RouteNetlinkMessage::GetNsId(question));
-    request.header.flags = NLM_F_REQUEST;
-    let reply = handle.request(request).ok()?.next().await?;
-    let NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewNsId(answer)) = reply.payload else {
+    let reply = netlink.request(Message::GetNsId(question), 0).ok()?.pop()?;
+    let Message::NewNsId(answer) = reply else {
         return None;
     };
     answer

@@ -2,7 +2,10 @@
 
 use serde::Serialize;
 
-use super::facts::{Facts, Interface, Kind, Plan, Side};
+use super::{
+    bypass,
+    facts::{Facts, Interface, Kind, Plan, Side},
+};
 
 /// `bpf_xdp_load_bytes` and multi-buffer XDP came with it.
 const LOWEST_KERNEL: (u32, u32) = (5, 18);
@@ -62,6 +65,13 @@ pub fn judge(plan: &Plan, facts: &Facts) -> Vec<Finding> {
     };
     judge.machine();
     judge.forwarding();
+    for notice in &facts.bypasses {
+        judge.find(
+            Severity::Warning,
+            bypass::check(notice),
+            &notice.to_string(),
+        );
+    }
     for (name, side) in judge.chosen() {
         judge.subject = Some((name, side));
         judge.interface(name, side);

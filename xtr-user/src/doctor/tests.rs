@@ -22,6 +22,7 @@ fn machine(interfaces: Vec<Interface>) -> Facts {
         forwards_ipv4: true,
         forwards_ipv6: Some(true),
         interfaces,
+        ..Facts::default()
     }
 }
 

@@ -6,32 +6,28 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::{
-    Handle, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVxlan, RouteMessageBuilder,
+    LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth, LinkVxlan, RouteMessageBuilder,
+    packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE},
     packet_route::{
+        address::{AddressAttribute, AddressMessage},
         link::{InfoData, InfoVeth, LinkAttribute, LinkMessage, State},
+        neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState},
         route::{RouteMessage, RouteScope},
     },
 };
 
 use super::{Netns, sys, wait_until};
+use crate::netlink::{Message, Netlink, family};
+
+const ADD: u16 = NLM_F_CREATE | NLM_F_EXCL;
+const REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 
 impl Netns {
-    /// Makes netlink requests inside.
-    pub fn netlink<T: Send>(
-        &self,
-        requests: impl AsyncFnOnce(Handle) -> Result<T, rtnetlink::Error> + Send,
-    ) -> Result<T> {
-        self.run(|| {
-            let mut runtime = tokio::runtime::Builder::new_current_thread();
-            runtime.enable_io().build()?.block_on(async {
-                let (connection, handle, _) = rtnetlink::new_connection()?;
-                tokio::spawn(connection);
-                Ok(requests(handle).await?)
-            })
-        })
+    /// A netlink socket inside.
+    pub fn netlink(&self) -> Result<Netlink> {
+        self.run(|| Ok(Netlink::open()?))
     }
 
     /// An interface that exists.
@@ -58,7 +54,7 @@ impl Netns {
     }
 
     fn add_link(&self, name: &str, link: LinkMessage) -> Result<Link> {
-        self.netlink(async |netlink| netlink.link().add(link).execute().await)
+        (self.netlink()?.request(Message::NewLink(link), ADD))
             .with_context(|| format!("cannot make interface {name}"))?;
         self.link(name)
     }
@@ -145,38 +141,43 @@ impl Link {
     /// Adds an address, such as `10.1.0.1/24`.
     pub fn address(&self, address: &str) -> Result<&Self> {
         let net: IpNet = address.parse().with_context(|| address.to_owned())?;
-        self.request(&format!("add {address}"), async |netlink| {
-            let (address, length) = (net.addr(), net.prefix_len());
-            let request = netlink.address().add(self.index, address, length);
-            request.execute().await
-        })
+        let mut message = AddressMessage::default();
+        message.header.family = family(net.addr());
+        (message.header.index, message.header.prefix_len) = (self.index, net.prefix_len());
+        message.attributes = vec![AddressAttribute::Local(net.addr())];
+        if let IpNet::V4(net) = net
+            && net.prefix_len() < 31
+        {
+            (message.attributes).push(AddressAttribute::Broadcast(net.broadcast()));
+        }
+        self.request(&format!("add {address}"), Message::NewAddress(message), ADD)
     }
 
     pub fn delete_address(&self, address: &str) -> Result<&Self> {
-        let address: IpAddr = address.parse().with_context(|| address.to_owned())?;
-        self.request(&format!("delete {address}"), async |netlink| {
-            let request = netlink.address().get().set_link_index_filter(self.index);
-            let found = request.set_address_filter(address).execute();
-            for message in found.try_collect::<Vec<_>>().await? {
-                netlink.address().del(message).execute().await?;
+        let ip: IpAddr = address.parse().with_context(|| address.to_owned())?;
+        for found in self.netns.netlink()?.address_messages()? {
+            if found.header.index == self.index
+                && found.attributes.contains(&AddressAttribute::Address(ip))
+            {
+                self.request(&format!("delete {address}"), Message::DelAddress(found), 0)?;
             }
-            Ok(())
-        })
+        }
+        Ok(self)
     }
 
     /// Adds or replaces a route. `to` is a prefix or `default`; an empty `via` means on this link.
     pub fn route(&self, to: &str, via: &str) -> Result<&Self> {
         let route = self.route_message(to, via)?;
-        self.request(&format!("route {to}"), async |netlink| {
-            netlink.route().add(route).replace().execute().await
-        })
+        self.request(&format!("route {to}"), Message::NewRoute(route), REPLACE)
     }
 
     pub fn delete_route(&self, to: &str, via: &str) -> Result<&Self> {
         let route = self.route_message(to, via)?;
-        self.request(&format!("delete the route to {to}"), async |netlink| {
-            netlink.route().del(route).execute().await
-        })
+        self.request(
+            &format!("delete the route to {to}"),
+            Message::DelRoute(route),
+            0,
+        )
     }
 
     fn route_message(&self, to: &str, via: &str) -> Result<RouteMessage> {
@@ -197,11 +198,15 @@ impl Link {
 
     /// Adds a permanent neighbour.
     pub fn neighbour(&self, address: &str, mac: [u8; 6]) -> Result<&Self> {
-        let address = address.parse()?;
-        self.request("add a neighbour", async |netlink| {
-            let request = netlink.neighbours().add(self.index, address);
-            request.link_layer_address(&mac).replace().execute().await
-        })
+        let address: IpAddr = address.parse()?;
+        let mut message = NeighbourMessage::default();
+        (message.header.family, message.header.ifindex) = (family(address), self.index);
+        message.header.state = NeighbourState::Permanent;
+        message.attributes = vec![
+            NeighbourAttribute::Destination(address.into()),
+            NeighbourAttribute::LinkLayerAddress(mac.into()),
+        ];
+        self.request("add a neighbour", Message::NewNeighbour(message), REPLACE)
     }
 
     pub fn up(&self) -> Result<&Self> {
@@ -243,9 +248,8 @@ impl Link {
 
     /// Deletes the interface, and its peer if it has one.
     pub fn delete(&self) -> Result<()> {
-        self.request("delete", async |netlink| {
-            netlink.link().del(self.index).execute().await
-        })?;
+        let link = LinkUnspec::new_with_index(self.index).build();
+        self.request("delete", Message::DelLink(link), 0)?;
         Ok(())
     }
 
@@ -264,32 +268,24 @@ impl Link {
     }
 
     pub fn attributes(&self) -> Result<Vec<LinkAttribute>> {
-        let link = self.netns.netlink(async |netlink| {
-            let request = netlink.link().get().match_index(self.index);
-            request.execute().try_next().await
-        })?;
+        let link = self.netns.netlink()?.link_message(self.index)?;
         let link = link.with_context(|| format!("{} is gone", self.name))?;
         Ok(link.attributes)
     }
 
-    fn set(
+    /// Changes any of its settings. `what` completes "cannot".
+    pub fn set(
         &self,
         what: &str,
         change: impl FnOnce(LinkMessageBuilder<LinkUnspec>) -> LinkMessageBuilder<LinkUnspec>,
     ) -> Result<&Self> {
         let link = change(LinkUnspec::new_with_index(self.index)).build();
-        self.request(what, async |netlink| {
-            netlink.link().set(link).execute().await
-        })
+        self.request(what, Message::SetLink(link), 0)
     }
 
-    fn request(
-        &self,
-        what: &str,
-        request: impl AsyncFnOnce(Handle) -> Result<(), rtnetlink::Error> + Send,
-    ) -> Result<&Self> {
-        let failure = || format!("{}: cannot {what}", self.name);
-        self.netns.netlink(request).with_context(failure)?;
+    fn request(&self, what: &str, message: Message, flags: u16) -> Result<&Self> {
+        let answer = self.netns.netlink()?.request(message, flags);
+        answer.with_context(|| format!("{}: cannot {what}", self.name))?;
         Ok(self)
     }
 }

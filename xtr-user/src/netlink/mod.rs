@@ -2,6 +2,7 @@
 //! answers within the call.
 
 pub mod firewall;
+mod generic;
 pub mod ipsec;
 mod links;
 mod routes;

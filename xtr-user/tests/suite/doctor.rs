@@ -6,10 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use rtnetlink::{
-    LinkUnspec,
-    packet_route::link::{LinkAttribute, LinkXdp},
-};
+use rtnetlink::packet_route::link::{LinkAttribute, LinkXdp};
 use serde_json::Value;
 use xtr::lab::{Link, Netns, Node, Offload, Process, binary, veth};
 
@@ -171,9 +168,8 @@ fn another_xdp_program_is_named_and_removed() -> Result<()> {
         return Ok(());
     };
     let firewall = load_firewall()?;
-    let attach = LinkUnspec::new_with_index(site.access.index)
-        .append_extra_attribute(LinkAttribute::Xdp(vec![LinkXdp::Fd(firewall.as_raw_fd())]));
-    (site.router).netlink(async |netlink| netlink.link().set(attach.build()).execute().await)?;
+    let program = LinkAttribute::Xdp(vec![LinkXdp::Fd(firewall.as_raw_fd())]);
+    (site.access).set("attach", |link| link.append_extra_attribute(program))?;
     let problem = site.doctor("eth1.a")?[0]["problem"].to_string();
     assert!(problem.contains("firewall"), "{problem}");
     site.mend("other_xdp_program")

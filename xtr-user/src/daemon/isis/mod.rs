@@ -1,6 +1,6 @@
 //! The IS-IS role: gives `isis` its sockets, clock and position, and publishes what it learns.
 
-mod netlink;
+mod interfaces;
 mod port;
 mod settings;
 mod socket;
@@ -21,7 +21,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use self::{netlink::Netlink, port::Port};
+use self::{interfaces::Interfaces, port::Port};
 use super::{
     context::{Context, Positions},
     role::{Handle, QUEUE, Reporter, Request},
@@ -44,7 +44,7 @@ struct Role {
     instance: Instance,
     /// By interface name.
     ports: BTreeMap<String, Port>,
-    netlink: Netlink,
+    interfaces: Interfaces,
     retry_at: Option<Instant>,
     /// The first interface's MAC address at the start.
     fallback_id: SystemId,
@@ -57,7 +57,8 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let role = runtime.block_on(Role::open(table, context))?;
+    // The role's sockets register with the runtime.
+    let role = runtime.block_on(async { Role::open(table, context) })?;
     let (requests, inbox) = mpsc::channel(QUEUE);
     let thread = thread::Builder::new()
         .name("xtr-isis".into())
@@ -69,22 +70,22 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
 }
 
 impl Role {
-    async fn open(table: &Isis, context: &Context) -> Result<Self> {
-        let netlink = Netlink::open()?;
-        let ports = open_ports(table, &netlink, &BTreeMap::new()).await?;
+    fn open(table: &Isis, context: &Context) -> Result<Self> {
+        let interfaces = Interfaces::open()?;
+        let ports = open_ports(table, &interfaces, &BTreeMap::new())?;
         let first = table.interfaces.first().and_then(|name| ports.get(name));
         let fallback_id = SystemId(first.context("[isis] has no interface")?.mac);
         let settings = settings::resolve(table, fallback_id);
         let mut role = Self {
             instance: Instance::new(settings, rand::random(), Instant::now()),
             ports,
-            netlink,
+            interfaces,
             retry_at: None,
             fallback_id,
             own: context.own.subscribe(),
             learnt: context.learnt.clone(),
         };
-        role.follow_interfaces().await;
+        role.follow_interfaces();
         Ok(role)
     }
 
@@ -108,15 +109,15 @@ impl Role {
                 }
                 () = sleep_until(deadline.into()) => {
                     if self.retry_at.is_some_and(|at| at <= deadline) {
-                        self.follow_interfaces().await;
+                        self.follow_interfaces();
                     }
                 }
-                () = self.netlink.changed() => self.follow_interfaces().await,
+                () = self.interfaces.changed() => self.follow_interfaces(),
                 Ok(()) = self.own.changed() => {}
                 request = inbox.recv() => match request {
                     Some(Request::Query(query)) => query(&mut self),
                     Some(Request::Reload(config, reply)) => {
-                        let outcome = self.reload(&config).await;
+                        let outcome = self.reload(&config);
                         let _ = reply.send(outcome.map_err(|error| format!("{error:#}")));
                     }
                     // The area keeps our LSP, and so our position, for the next process.
@@ -156,10 +157,10 @@ impl Role {
         }
     }
 
-    async fn follow_interfaces(&mut self) {
+    fn follow_interfaces(&mut self) {
         self.retry_at = None;
         for (name, port) in &mut self.ports {
-            if let Err(error) = port.refresh(name, &self.netlink).await {
+            if let Err(error) = port.refresh(name, &self.interfaces) {
                 warn!("IS-IS: {error:#}");
                 self.retry_at = Some(Instant::now() + RETRY);
             }
@@ -167,10 +168,10 @@ impl Role {
         }
     }
 
-    async fn reload(&mut self, config: &Config) -> Result<()> {
+    fn reload(&mut self, config: &Config) -> Result<()> {
         let table = config.isis.as_ref().context("there is no [isis] table")?;
         // The one step that can fail comes before any change.
-        let added = open_ports(table, &self.netlink, &self.ports).await?;
+        let added = open_ports(table, &self.interfaces, &self.ports)?;
         let now = Instant::now();
         let settings = settings::resolve(table, self.fallback_id);
         let farewell = self.instance.reconfigure(settings, now);
@@ -179,7 +180,7 @@ impl Role {
             self.instance.set_link(&name, None, now);
         }
         self.ports.extend(added);
-        self.follow_interfaces().await;
+        self.follow_interfaces();
         Ok(())
     }
 }
@@ -218,14 +219,14 @@ impl Reporter for Role {
 }
 
 /// The ports of `table` that are not `open` yet.
-async fn open_ports(
+fn open_ports(
     table: &Isis,
-    netlink: &Netlink,
+    interfaces: &Interfaces,
     open: &BTreeMap<String, Port>,
 ) -> Result<BTreeMap<String, Port>> {
     let mut ports = BTreeMap::new();
     for name in table.interfaces.iter().filter(|it| !open.contains_key(*it)) {
-        ports.insert(name.clone(), Port::open(name, netlink).await?);
+        ports.insert(name.clone(), Port::open(name, interfaces)?);
     }
     Ok(ports)
 }

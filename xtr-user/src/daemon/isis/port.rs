@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context as _, Result, ensure};
 use tracing::{debug, info, warn};
 
-use super::{netlink::Netlink, socket::Sockets};
+use super::{interfaces::Interfaces, socket::Sockets};
 use crate::isis::{Instance, Link, State, SystemId, frame};
 
 /// Frames read from one socket before the others, and the timers, get their turn.
@@ -29,9 +29,9 @@ pub struct Port {
 
 impl Port {
     /// The interface must exist, though it may be down.
-    pub async fn open(name: &str, netlink: &Netlink) -> Result<Self> {
+    pub fn open(name: &str, interfaces: &Interfaces) -> Result<Self> {
         let mut port = Self::default();
-        port.refresh(name, netlink).await?;
+        port.refresh(name, interfaces)?;
         ensure!(
             port.sockets.is_some(),
             "there is no interface {name:?}; `ip link` lists the names for isis.interfaces"
@@ -39,8 +39,8 @@ impl Port {
         Ok(port)
     }
 
-    pub async fn refresh(&mut self, name: &str, netlink: &Netlink) -> Result<()> {
-        let found = netlink.interface(name).await?;
+    pub fn refresh(&mut self, name: &str, interfaces: &Interfaces) -> Result<()> {
+        let found = interfaces.get(name)?;
         self.link = None;
         // A socket does not follow a name to a new interface.
         (self.sockets).take_if(|it| {

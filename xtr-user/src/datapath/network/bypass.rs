@@ -11,6 +11,7 @@ use crate::{
     config::{rsu::Rsu, xtr::Xtr},
     netlink::ipsec::{Direction, Policies, Policy, UdpTraffic},
     printable::escape,
+    wire::IpEid,
 };
 
 /// Of each kind of policy, only this many are named.
@@ -26,9 +27,6 @@ pub enum Notice {
     IpsecOutbound(Policy),
     /// A policy that is applied to the data packets for one of our RLOCs.
     IpsecInbound(IpAddr, Policy),
-    TooManySiteRoutes,
-    TooManyLocalRoutes,
-    TooManySelectors,
 }
 
 impl fmt::Display for Notice {
@@ -56,29 +54,20 @@ impl fmt::Display for Notice {
                  packets of the RLOC {rloc} take the slow path and the kernel, which does. If that \
                  is not meant, exempt UDP port {DATA_PORT} from the policy."
             ),
-            Self::TooManySiteRoutes => f.write_str(
-                "The site has too many routes to follow, so its packets take the slow path. Raise \
-                 `neighbours` under [xtr.limits].",
-            ),
-            Self::TooManyLocalRoutes => f.write_str(
-                "There are too many local routes to follow, so some of their destinations wait for \
-                 the mapping system. List the interfaces that carry the Internet's routes in `underlay`.",
-            ),
-            Self::TooManySelectors => f.write_str(
-                "Too many rules and routes select packets by source, port or DSCP to follow, so \
-                 overlay packets take the slow path.",
-            ),
         }
     }
 }
 
-/// What the IPsec policies mean for a router with these RLOCs.
-pub fn ipsec_notices(
-    policies: &Policies,
-    rlocs: &[IpAddr],
-    xtr: &Xtr,
-    rsu: Option<&Rsu>,
-) -> Vec<Notice> {
+/// The prefixes whose packets XDP may forward.
+pub fn served_eids(xtr: &Xtr, rsu: Option<&Rsu>) -> Vec<IpEid> {
+    let sites = xtr.eids.iter().map(|site| &site.prefix);
+    let roaming = rsu.into_iter().flat_map(|rsu| &rsu.roaming);
+    let all = sites.chain(roaming).chain(&xtr.rtr).chain(&xtr.pitr);
+    all.copied().collect()
+}
+
+/// What the IPsec policies mean for a router with these RLOCs and EIDs.
+pub fn ipsec_notices(policies: &Policies, rlocs: &[IpAddr], eids: &[IpEid]) -> Vec<Notice> {
     let covers_data = |policy: &&Policy| {
         rlocs.iter().any(|&rloc| {
             let traffic = UdpTraffic {
@@ -94,10 +83,7 @@ pub fn ipsec_notices(
     let selects_eids = |policy: &&Policy| {
         let ends = [policy.source, policy.destination];
         let is_rloc = |end: &IpNet| rlocs.iter().any(|&rloc| *end == rloc.into());
-        let mut eids = (xtr.eids.iter().map(|site| &site.prefix))
-            .chain(rsu.into_iter().flat_map(|rsu| &rsu.roaming))
-            .chain(xtr.rtr.iter().chain(&xtr.pitr))
-            .map(|eid| eid.prefix);
+        let mut eids = eids.iter().map(|eid| eid.prefix);
         // The kernel itself applies inbound policies to what is delivered to the gateway.
         policy.direction != Direction::In
             && policy.selects_mark(0)

@@ -24,7 +24,6 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use self::{
-    bypass::Notice,
     fib::Fib,
     neighbours::{NeighbourKey, Neighbours},
     selectors::Selector,
@@ -92,7 +91,7 @@ pub struct Network {
     local: Vec<IpEid>,
     ipsec: Policies,
     /// What the log has been told, and is still true.
-    notices: Vec<Notice>,
+    warnings: Vec<String>,
 }
 
 impl Network {
@@ -116,7 +115,7 @@ impl Network {
                 site: SiteRoutes::default(),
                 local: Vec::new(),
                 ipsec: Policies::default(),
-                notices: Vec::new(),
+                warnings: Vec::new(),
             };
             network.reload(xtr, rsu)?;
             io::Result::Ok(network)
@@ -149,28 +148,27 @@ impl Network {
         }
         self.site = SiteRoutes::ask(fib, &boundaries, &self.selectors);
         self.local = local::local_networks(fib, rsu, &self.survey, &self.site);
-        self.log_notices(rsu);
+        self.log_warnings(rsu);
         Ok(())
     }
 
-    fn log_notices(&mut self, rsu: Option<&Rsu>) {
-        let mut notices = bypass::ipsec_notices(&self.ipsec, &self.rlocs, &self.xtr, rsu);
-        let overflows = [
-            (
-                self.survey.within_site.overflowed,
-                Notice::TooManySiteRoutes,
-            ),
-            (self.selectors.overflowed, Notice::TooManySelectors),
-            (
-                self.survey.connected.overflowed || self.survey.elsewhere.overflowed,
-                Notice::TooManyLocalRoutes,
-            ),
-        ];
-        notices.extend(overflows.into_iter().filter(|it| it.0).map(|it| it.1));
-        for notice in notices.iter().filter(|it| !self.notices.contains(it)) {
-            tracing::warn!("{notice}");
+    fn log_warnings(&mut self, rsu: Option<&Rsu>) {
+        let eids = bypass::served_eids(&self.xtr, rsu);
+        let notices = bypass::ipsec_notices(&self.ipsec, &self.rlocs, &eids);
+        let mut warnings: Vec<_> = notices.iter().map(ToString::to_string).collect();
+        if self.survey.within_site.overflowed {
+            warnings.push("the site has too many routes to follow, so its packets take the slow path; raise `neighbours` under [xtr.limits]".into());
         }
-        self.notices = notices;
+        if self.selectors.overflowed {
+            warnings.push("too many rules and routes select packets by source, port or DSCP to follow, so overlay packets take the slow path".into());
+        }
+        if self.survey.connected.overflowed || self.survey.elsewhere.overflowed {
+            warnings.push("there are too many local routes to follow, so some of their destinations wait for the mapping system; list the interfaces that carry the Internet's routes in `underlay`".into());
+        }
+        for warning in warnings.iter().filter(|it| !self.warnings.contains(it)) {
+            tracing::warn!("{warning}");
+        }
+        self.warnings = warnings;
     }
 
     /// Fails unless the interfaces and RLOCs that the settings name are there.

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use xtr::{
     daemon::role::Topic,
-    lab::{Netns, Node, TcpFlow, UdpFlow, wait_until},
+    lab::{Netns, Node, TcpFlow, UdpFlow, binary, wait_until},
 };
 
 use super::{net::*, packets::*};
@@ -391,7 +391,7 @@ fn no_packet_under_an_ipsec_policy_crosses_in_the_clear() -> Result<()> {
 }
 
 #[test]
-fn the_log_names_the_chains_and_policies_that_xdp_goes_round() -> Result<()> {
+fn the_log_and_the_doctor_name_the_chains_and_policies_that_xdp_goes_round() -> Result<()> {
     needs_root!();
     if !program("nft") {
         return Ok(());
@@ -412,6 +412,27 @@ fn the_log_names_the_chains_and_policies_that_xdp_goes_round() -> Result<()> {
     await_log(&node, "dst 10.2.0.0/24 dir out` selects EIDs")?;
     for harmless in ["gate idle", "gate local", "172.16.0.0"] {
         assert!(!node.log().contains(harmless), "{}", node.log());
+    }
+
+    let between_rlocs = "src 198.18.1.2 dst 198.18.2.2 dir out tmpl proto esp";
+    sh(&site.router, &format!("ip xfrm policy add {between_rlocs}"))?;
+    let config = format!("--config {}", node.path("xtr.toml").display());
+    for arguments in [&config, "--underlay wan --access lan"] {
+        let doctor = format!("{} doctor --json {arguments} || true", binary()?.display());
+        let report: Value = serde_json::from_str(&sh(&site.router, &doctor)?)?;
+        for (check, names) in [
+            ("forward_chain", "inet gate transit"),
+            ("ipsec_bypassed", "src 10.1.0.0/25"),
+            ("ipsec_slow_path", "dst 198.18.2.2/32"),
+        ] {
+            let found: Vec<_> = rows(&report["findings"])
+                .filter(|it| it["check"] == check)
+                .collect();
+            assert!(
+                found.len() == 1 && found[0]["problem"].to_string().contains(names),
+                "{report}"
+            );
+        }
     }
     Ok(())
 }
