@@ -10,6 +10,7 @@ use crate::{
     printable::escape,
 };
 
+/// The running node's log, whose level a reload can change.
 pub struct Log(reload::Handle<LevelFilter, Registry>);
 
 impl Log {
@@ -31,7 +32,7 @@ impl Log {
     }
 }
 
-/// For the commands that keep no log.
+/// Prints warnings plainly, for the commands that keep no log.
 pub fn show_warnings() {
     let lines = fmt()
         .with_max_level(LevelFilter::WARN)
@@ -50,7 +51,8 @@ fn filter(level: LogLevel) -> LevelFilter {
     }
 }
 
-/// Keeps a name from the network from forging a line. Each event arrives in one write.
+/// Escapes control characters, so that a name from the network cannot forge a line of the log. It
+/// relies on each event arriving in one write.
 struct OneLine<W>(W);
 
 impl<W: Write> Write for OneLine<W> {

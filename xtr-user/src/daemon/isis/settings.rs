@@ -12,7 +12,7 @@ use crate::{
 /// A private area (AFI 49). At level 2 it need not be the neighbour's.
 const DEFAULT_AREA: [u8; 3] = [0x49, 0x00, 0x01];
 
-/// `fallback` names a system that has neither a `net` nor an RLOC.
+/// Completes the table. `fallback` is the system ID of a node that has neither a `net` nor an RLOC.
 pub fn resolve(table: &Isis, fallback: SystemId) -> Settings {
     let derived = table.rlocs.first().map_or(fallback, system_id);
     let hostname = table.hostname.clone().unwrap_or_else(|| {
@@ -45,8 +45,8 @@ pub fn resolve(table: &Isis, fallback: SystemId) -> Settings {
     }
 }
 
-/// IPv4 as operators write it by hand: 192.0.2.1 is 1920.0000.2001. No part of an IPv6 address is
-/// sure to be unique, so that is hashed.
+/// Makes a system ID from an IPv4 address as operators do by hand: 192.0.2.1 gives 1920.0000.2001.
+/// No part of an IPv6 address is sure to be unique, so that is hashed.
 fn system_id(rloc: &IpAddr) -> SystemId {
     let mut id = [0; 6];
     match rloc {

@@ -1,4 +1,4 @@
-//! Many datagrams for one system call.
+//! Receives and sends many datagrams with one system call.
 
 use std::{
     io,
@@ -10,10 +10,10 @@ use std::{
 
 use nix::sys::socket::{SockaddrLike, SockaddrStorage};
 
-/// Datagrams for each system call.
+/// One system call takes this many datagrams at most.
 pub const BATCH: usize = 64;
-/// Holds any datagram. Pages that are never written cost nothing; the odd size keeps the starts of
-/// the slots in different cache sets.
+/// The room for one datagram of any size. Pages that are never written cost nothing, and the odd
+/// size keeps the starts of the slots in different cache sets.
 const SLOT: usize = (1 << 16) + 192;
 
 /// Buffers for `recvmmsg` and `sendmmsg`, kept between calls.
@@ -43,6 +43,7 @@ impl Default for Batch {
 }
 
 impl Batch {
+    /// Points each of the first `count` headers at its own address and slice.
     fn link(&mut self, count: usize) {
         let parts = self.names.iter_mut().zip(&mut self.slices);
         for (header, (name, slice)) in self.headers.iter_mut().zip(parts).take(count) {
@@ -53,7 +54,7 @@ impl Batch {
         }
     }
 
-    /// What has arrived, up to [`BATCH`] datagrams. A blocking socket waits for the first.
+    /// Gives the datagrams that have arrived, up to [`BATCH`]. A blocking socket waits for the first.
     #[allow(unsafe_code)]
     pub fn receive(
         &mut self,

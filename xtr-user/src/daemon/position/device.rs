@@ -33,7 +33,7 @@ impl Device {
             ));
         }
         Ok(Self {
-            // It works on whatever can be polled.
+            // tokio's type for a pipe serves any file that can be polled, so a device too.
             receiver: Receiver::from_file_unchecked(file)?,
             fifo: kind.is_fifo().then(|| path.into()),
         })
@@ -51,7 +51,7 @@ impl Device {
     }
 }
 
-/// A terminal would otherwise echo the sentences back to the receiver.
+/// Puts a terminal in raw mode, since it would otherwise echo the sentences back to the receiver.
 #[allow(unsafe_code)]
 fn make_raw(terminal: &File, baud: Option<u32>) -> io::Result<()> {
     let check = |result| {
@@ -78,7 +78,7 @@ fn make_raw(terminal: &File, baud: Option<u32>) -> io::Result<()> {
     }
 }
 
-/// The config admits no other rates.
+/// Gives the termios constant for a baud rate. The config admits no others than these.
 fn speed(baud: u32) -> libc::speed_t {
     match baud {
         9600 => libc::B9600,

@@ -7,6 +7,7 @@ use crate::{
     geo::{Fix, Point},
 };
 
+/// This command makes gpsd send its reports as JSON.
 pub const WATCH: &[u8] = b"?WATCH={\"enable\":true,\"json\":true};\n";
 
 #[derive(Deserialize)]
@@ -18,11 +19,12 @@ enum Report {
     Other,
 }
 
+/// gpsd's report of time, position and velocity.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Tpv {
     device: String,
-    /// 0 is not known yet, 1 no fix, 2 and 3 the dimensions of the fix.
+    /// 0 means not known yet, and 1 no fix. Otherwise it is the number of dimensions of the fix.
     mode: u8,
     status: Option<u8>,
     time: Option<String>,
@@ -30,7 +32,7 @@ struct Tpv {
     lon: Option<f64>,
     #[serde(rename = "altMSL")]
     sea_level: Option<f64>,
-    /// What gpsd called it before 3.20.
+    /// gpsd gave the altitude under this name before version 3.20.
     alt: Option<f64>,
     speed: Option<f64>,
     track: Option<f64>,

@@ -18,8 +18,9 @@ use crate::{
     geo::{Nmea, Sentence},
 };
 
-/// Above gpsd's longest report.
+/// A longer line is dropped. gpsd's longest report is shorter.
 const LONGEST_LINE: usize = 16 * 1024;
+/// How many events may wait for the role.
 const EVENTS: usize = 64;
 /// A source that is silent for this long is opened afresh: a dead peer does not say so.
 const SILENCE: Duration = Duration::from_secs(15);
@@ -27,6 +28,7 @@ const SILENCE: Duration = Duration::from_secs(15);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// What happens on the connection to a receiver.
 pub enum Event {
     Connected,
     Failed(String),
@@ -35,7 +37,7 @@ pub enum Event {
     TooLong,
 }
 
-/// Dropping it closes the source.
+/// The task that reads a receiver. Dropping this closes the connection.
 pub struct Source {
     pub events: mpsc::Receiver<Event>,
     task: JoinHandle<()>,
@@ -99,6 +101,7 @@ impl Connection {
     }
 }
 
+/// Connects, and passes on what the receiver says until the connection fails.
 async fn session(stream: &Stream, events: &mpsc::Sender<Event>) -> Result<Infallible> {
     let opened = timeout(SILENCE, Connection::open(stream)).await;
     let mut connection = opened

@@ -15,9 +15,11 @@ use crate::{
 
 pub struct Sockets {
     own: Vec<(IpAddr, UdpSocket)>,
-    /// The Map-Server's. We send on those at our RLOCs; it receives for us.
+    /// The sockets of a Map-Server in this process. The router sends on those that are at its
+    /// RLOCs, and the Map-Server receives for it.
     shared: Vec<(IpAddr, UdpSocket)>,
     rlocs: Vec<IpAddr>,
+    /// The index of the socket that was read last, so that a busy one cannot starve the others.
     turn: usize,
 }
 
@@ -34,7 +36,7 @@ impl Sockets {
         }
     }
 
-    /// Follows the RLOCs, as far as it can.
+    /// Opens and closes sockets to match the RLOCs. One that cannot be opened does not stop the rest.
     pub fn bind(&mut self, datapath: &Datapath) -> Result<()> {
         let rlocs = &datapath.links().rlocs;
         self.rlocs = rlocs.clone();
@@ -75,7 +77,7 @@ impl Sockets {
         self.own.iter().map(|(_, socket)| socket.as_raw_fd())
     }
 
-    /// `choose` is asked only if there are several RLOCs to send from.
+    /// Sends from an RLOC of the destination's family. If there are several, `choose` picks one.
     pub fn send(
         &self,
         to: SocketAddr,
@@ -97,7 +99,7 @@ impl Sockets {
         socket.send_to(payload, to).map(drop)
     }
 
-    /// The length, the sender and our address of the next datagram, from each socket in turn.
+    /// Gives the length, the sender and our address of the next datagram, from each socket in turn.
     pub fn receive(&mut self, buffer: &mut [u8]) -> Option<(usize, SocketAddr, IpAddr)> {
         (0..self.own.len()).find_map(|_| {
             self.turn = (self.turn + 1) % self.own.len();

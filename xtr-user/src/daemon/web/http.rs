@@ -10,8 +10,9 @@ use tokio::{
 const LONGEST_HEAD: usize = 16 << 10;
 const MOST_HEADERS: usize = 64;
 
-/// The page loads nothing from elsewhere, and no string can become markup.
-const GUARDS: &str = "Content-Security-Policy: default-src 'none'; script-src 'self'; \
+/// These headers keep the page from loading anything from elsewhere, and any string from becoming
+/// markup.
+const SECURITY_HEADERS: &str = "Content-Security-Policy: default-src 'none'; script-src 'self'; \
     style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'\r\n\
     Cross-Origin-Resource-Policy: same-origin\r\n\
@@ -38,12 +39,14 @@ impl Response {
     }
 }
 
+/// What matters of a request that may be served.
 pub struct Head {
-    /// Without its query.
+    /// The path, without any query string.
     pub path: String,
     pub wants_body: bool,
 }
 
+/// Reads a request. The inner error is the response with which to refuse it.
 pub async fn read(stream: &mut TcpStream, hosts: &[String]) -> io::Result<Result<Head, Response>> {
     let mut bytes = vec![0; LONGEST_HEAD];
     let mut length = 0;
@@ -60,7 +63,7 @@ pub async fn read(stream: &mut TcpStream, hosts: &[String]) -> io::Result<Result
     Ok(Err(Response::refusal(status, "The request is too long.")))
 }
 
-/// `None` until the head is complete.
+/// Gives `None` until the head is complete.
 fn parse(bytes: &[u8], hosts: &[String]) -> Result<Option<Head>, Response> {
     let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
@@ -103,7 +106,7 @@ pub async fn write(stream: &mut TcpStream, response: Response, with_body: bool) 
     let Response { status, kind, body } = response;
     let head = format!(
         "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\n\
-         {GUARDS}\r\n",
+         {SECURITY_HEADERS}\r\n",
         body.len()
     );
     stream.set_nodelay(true)?;
