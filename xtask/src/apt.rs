@@ -31,6 +31,22 @@ pub fn offers(package: &str) -> bool {
         .is_ok_and(|output| output.status.success())
 }
 
+/// The packages that one depends on. There are none if apt does not know it.
+pub fn dependencies(package: &str) -> Vec<String> {
+    let output = Command::new("apt-cache")
+        .args(["depends", package])
+        .env("LC_ALL", "C")
+        .output();
+    let text = output.map(|output| output.stdout).unwrap_or_default();
+    (String::from_utf8_lossy(&text).lines())
+        .filter_map(|line| Some(line.trim().strip_prefix("Depends: ")?.to_owned()))
+        .collect()
+}
+
+pub fn update() -> Result<()> {
+    as_root("apt-get", &[])?.args(["-qq", "update"]).run()
+}
+
 fn installed(package: &str) -> bool {
     Command::new("dpkg-query")
         .args(["--show", "--showformat=${db:Status-Status}", package])

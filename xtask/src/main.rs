@@ -9,6 +9,7 @@ mod artifacts;
 #[path = "../../xtr-user/bpf/digest.rs"]
 mod digest;
 mod ebpf;
+mod guest;
 mod package;
 mod run;
 mod shell;

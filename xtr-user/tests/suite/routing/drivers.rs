@@ -1,5 +1,7 @@
 //! What drivers demand of frames, how they lay them out, and what they drop.
 
+mod guest;
+
 use anyhow::{Context, Result};
 use aya::programs::{TestRun, TestRunOptions, Xdp, loaded_programs};
 use xtr::{
