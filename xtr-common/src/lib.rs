@@ -8,12 +8,14 @@
 mod checksum;
 mod counters;
 mod events;
+mod reinjection;
 mod rules;
 mod tables;
 
 pub use checksum::*;
 pub use counters::*;
 pub use events::*;
+pub use reinjection::*;
 pub use rules::*;
 pub use tables::*;
 

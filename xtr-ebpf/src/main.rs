@@ -17,6 +17,7 @@ mod frame;
 mod icmp;
 mod maps;
 mod parse;
+mod reinject;
 mod replicate;
 mod report;
 

@@ -196,8 +196,10 @@ pub enum Action {
         packet: Packet,
     },
     ToGateway(Packet),
-    /// Out of the overlay, by the kernel's routes.
+    /// A packet of the gateway's own, out of the overlay by the kernel's routes.
     Native(Packet),
+    /// Back to the kernel, unchanged, as if XDP had passed it: it is not overlay traffic.
+    ToKernel(Arrival),
     Frame(Port, Vec<u8>),
 }
 
@@ -209,7 +211,7 @@ impl From<Datagram> for Action {
 
 impl Action {
     pub fn sends(&self) -> bool {
-        use Action::{Deliver, Frame, Native, Send, ToGateway, ToSite, Tunnel};
+        use Action::{Deliver, Frame, Native, Send, ToGateway, ToKernel, ToSite, Tunnel};
         matches!(
             self,
             Send(..)
@@ -218,6 +220,7 @@ impl Action {
                 | ToSite { .. }
                 | ToGateway(_)
                 | Native(_)
+                | ToKernel(_)
                 | Frame(..)
         )
     }
@@ -396,8 +399,8 @@ pub trait Kernel {
     fn activity(&self, station: Host) -> Activity;
     /// The largest packet that can be encapsulated toward an RLOC; `None` without a route.
     fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize>;
-    /// The same toward a host of the site.
-    fn site_mtu(&self, host: Host) -> Option<usize>;
+    /// The same for a packet toward a host of the site.
+    fn site_mtu(&self, arrival: &Arrival) -> Option<usize>;
     /// The same out of the overlay; `None` too if the kernel would not forward the packet.
     fn native_mtu(&self, arrival: &Arrival) -> Option<usize>;
 }

@@ -42,6 +42,27 @@ pub fn trie_key<K: Pod>(key: K, prefix_len: u8) -> Key<Plain<K>> {
     Key::new(32 + u32::from(prefix_len), Plain(key))
 }
 
+enum MapKey {
+    V4(Eid4),
+    V6(Eid6),
+}
+
+fn map_key(instance: u32, address: IpAddr) -> MapKey {
+    match address {
+        IpAddr::V4(address) => MapKey::V4(Eid4 {
+            instance,
+            address: Ipv4 {
+                octets: address.octets(),
+            },
+        }),
+        IpAddr::V6(_) => MapKey::V6(Eid6 {
+            instance,
+            address: wide(address),
+        }),
+    }
+}
+
+/// The two maps of one address family.
 struct Family<K> {
     hosts: HashMap<MapData, Plain<K>, Plain<Entry>>,
     nets: LpmTrie<MapData, Plain<K>, Plain<Entry>>,
@@ -65,6 +86,12 @@ impl<K: Pod> Family<K> {
             self.nets.get(&trie_key(key, len), 0)
         };
         found.ok().map(|entry| entry.0)
+    }
+
+    /// The entry that XDP finds for an address.
+    fn longest_match(&self, key: K) -> Option<Entry> {
+        let covering = || self.nets.get(&trie_key(key, Self::BITS), 0).ok();
+        (self.get(key, Self::BITS)).or_else(|| covering().map(|entry| entry.0))
     }
 
     fn put(&mut self, key: K, len: u8, entry: Option<Entry>) -> Result<(), MapError> {
@@ -110,25 +137,19 @@ impl Eids {
         })
     }
 
-    /// For a prefix that is not there, this gives the entry that covers it.
+    /// For a prefix that is not there, this gives the entry that covers it; for a host, `None`.
     pub fn get(&self, IpEid { instance, prefix }: IpEid) -> Option<Entry> {
-        match prefix.network() {
-            IpAddr::V4(address) => self.v4.get(
-                Eid4 {
-                    instance,
-                    address: Ipv4 {
-                        octets: address.octets(),
-                    },
-                },
-                prefix.prefix_len(),
-            ),
-            address => self.v6.get(
-                Eid6 {
-                    instance,
-                    address: wide(address),
-                },
-                prefix.prefix_len(),
-            ),
+        match map_key(instance, prefix.network()) {
+            MapKey::V4(key) => self.v4.get(key, prefix.prefix_len()),
+            MapKey::V6(key) => self.v6.get(key, prefix.prefix_len()),
+        }
+    }
+
+    /// The entry that XDP finds for an address.
+    pub fn longest_match(&self, instance: u32, address: IpAddr) -> Option<Entry> {
+        match map_key(instance, address) {
+            MapKey::V4(key) => self.v4.longest_match(key),
+            MapKey::V6(key) => self.v6.longest_match(key),
         }
     }
 
@@ -168,25 +189,9 @@ impl Eids {
         IpEid { instance, prefix }: IpEid,
         entry: Option<Entry>,
     ) -> Result<(), MapError> {
-        match prefix.network() {
-            IpAddr::V4(address) => self.v4.put(
-                Eid4 {
-                    instance,
-                    address: Ipv4 {
-                        octets: address.octets(),
-                    },
-                },
-                prefix.prefix_len(),
-                entry,
-            ),
-            address => self.v6.put(
-                Eid6 {
-                    instance,
-                    address: wide(address),
-                },
-                prefix.prefix_len(),
-                entry,
-            ),
+        match map_key(instance, prefix.network()) {
+            MapKey::V4(key) => self.v4.put(key, prefix.prefix_len(), entry),
+            MapKey::V6(key) => self.v6.put(key, prefix.prefix_len(), entry),
         }
     }
 

@@ -14,6 +14,7 @@ mod own_traffic;
 mod pins;
 mod ports;
 mod programs;
+mod reinject;
 mod rings;
 mod shared;
 mod shortcuts;
@@ -28,18 +29,9 @@ use anyhow::Result;
 use xtr_common::{Settings, flag};
 
 use self::{
-    clock::Clock,
-    context::Context,
-    faults::Faults,
-    inbound::Inbound,
-    network::{Network, Routing},
-    outbound::Outbound,
-    own_traffic::OwnTraffic,
-    ports::Ports,
-    programs::Programs,
-    rings::Rings,
-    shared::Shared,
-    sockets::Sockets,
+    clock::Clock, context::Context, faults::Faults, inbound::Inbound, network::Network,
+    outbound::Outbound, own_traffic::OwnTraffic, ports::Ports, programs::Programs,
+    reinject::Reinjector, rings::Rings, shared::Shared, sockets::Sockets,
 };
 pub use self::{
     network::{bypass, usable_rlocs},
@@ -47,7 +39,9 @@ pub use self::{
 };
 use crate::{
     config::{Config, node::Node, rsu::Rsu, xtr::Xtr},
-    control::router::plane::{Action, Activity, Arrival, Event, Host, Inheritance, Kernel, Links},
+    control::router::plane::{
+        Action, Activity, Arrival, Event, Host, Inheritance, Kernel, Links, Origin,
+    },
     wire::IpEid,
 };
 
@@ -65,6 +59,7 @@ pub struct Datapath {
     rings: Rings,
     sockets: Sockets,
     own_traffic: OwnTraffic,
+    reinjector: Reinjector,
 }
 
 impl Datapath {
@@ -93,6 +88,7 @@ impl Datapath {
         let mut inbound = Inbound::open(&mut programs)?;
         let inheritance = adopt::inherit(&mut cx, &mut outbound, &mut inbound);
         let (rings, sockets) = (Rings::open(&mut programs)?, Sockets::open()?);
+        let reinjector = Reinjector::open(&mut programs)?;
         cx.ports.attach_all(&mut programs, &cx.network, xtr)?;
         let own_traffic = OwnTraffic::new(node);
         let mut datapath = Self {
@@ -105,6 +101,7 @@ impl Datapath {
             rings,
             sockets,
             own_traffic,
+            reinjector,
         };
         datapath.synchronise();
         Ok((datapath, inheritance))
@@ -210,6 +207,7 @@ impl Datapath {
             self.inbound.synchronise(&mut self.cx);
         }
         self.cx.network.worker.check_firewall();
+        self.reinjector.give_up(&mut self.cx);
         self.outbound.tick(&mut self.cx);
         self.inbound.tick(&self.cx);
     }
@@ -309,6 +307,10 @@ impl Datapath {
                 slow_path::to_site(cx, &mut self.sockets, instance, &packet)
             }
             Action::Native(packet) => slow_path::natively(cx, &mut self.sockets, &packet),
+            Action::ToKernel(arrival) => {
+                let programs = &mut self.programs;
+                return (self.reinjector).reinject(cx, programs, &self.outbound, arrival);
+            }
             Action::ToGateway(packet) => self.own_traffic.deliver(&packet),
             other => return self.write(other),
         };
@@ -321,7 +323,10 @@ impl Datapath {
     fn write(&mut self, action: Action) {
         let (cx, tracked) = (&mut self.cx, self.outbound.tracks());
         match action {
-            Action::Route(destination, route) => self.outbound.route(cx, destination, route),
+            Action::Route(destination, route) => {
+                self.outbound.route(cx, destination, route);
+                (self.reinjector).retry(cx, &mut self.programs, &self.outbound);
+            }
             Action::Watch(destination) => self.outbound.watch(cx, destination),
             Action::Cohort(id, plan) => self.outbound.group(cx, id, plan),
             Action::WatchCohort(id) => self.outbound.watch_group(id),
@@ -378,17 +383,20 @@ impl Kernel for Datapath {
         Some(inner_mtu)
     }
 
-    fn site_mtu(&self, host: Host) -> Option<usize> {
-        match self.cx.network.site_routing(host.instance, host.address)? {
-            Routing::Via(hop) => Some(hop.mtu as usize),
-            Routing::Unreachable => None,
-            Routing::PerPacket => self.cx.links.access.iter().map(|link| link.mtu).min(),
-        }
+    fn site_mtu(&self, arrival: &Arrival) -> Option<usize> {
+        let hop = self
+            .cx
+            .network
+            .site_hop(arrival.instance, &arrival.packet)?;
+        Some(hop.mtu as usize)
     }
 
     fn native_mtu(&self, arrival: &Arrival) -> Option<usize> {
-        let mtu = self.cx.network.native_mtu(&arrival.packet)?;
-        slow_path::kernel_forwards(&self.cx, arrival).then_some(mtu as usize)
+        match arrival.origin {
+            Origin::Gateway => Some(self.cx.network.native_mtu(&arrival.packet)? as usize),
+            // The kernel itself finds the route, and makes the packet fit it.
+            _ => slow_path::kernel_forwards(&self.cx, arrival).then_some(usize::MAX),
+        }
     }
 }
 

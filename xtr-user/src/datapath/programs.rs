@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Map, MapData, MapInfo},
-    programs::{ProgramFd, Xdp},
+    programs::{ProgramFd, SchedClassifier, Xdp},
 };
 use xtr_common::{DeviceIdentity, FANS, LAYOUT, Settings};
 
@@ -263,6 +263,14 @@ impl Programs {
 
     pub fn ingress(&mut self) -> Result<&mut Xdp> {
         program(&mut self.ebpf, INGRESS)
+    }
+
+    /// The program that gives frames back to the kernel. Its user loads it.
+    pub fn reinject(&mut self) -> Result<&mut SchedClassifier> {
+        let program = self.ebpf.program_mut("xtr_reinject");
+        Ok(program
+            .context("the kernel object has no program xtr_reinject")?
+            .try_into()?)
     }
 
     /// The name, kernel ID and verified instructions of each program.

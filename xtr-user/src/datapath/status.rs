@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use xtr_common::Class;
 
-use super::Datapath;
+use super::{Datapath, reinject::NOT_REINJECTED};
 use crate::status::{
     Counters,
     datapath::{Interface, LinkState, NextHop, Program, Side, Summary, XdpMode},
@@ -70,7 +70,10 @@ impl Datapath {
             counters.add(section, outcome.name(), count);
         }
         for (&name, &count) in &self.cx.faults.0 {
-            let is_drop = matches!(name, "malformed" | "bad_checksum" | "too_late");
+            let is_drop = matches!(
+                name,
+                "malformed" | "bad_checksum" | "too_late" | NOT_REINJECTED
+            );
             counters.add(if is_drop { "dropped" } else { "datapath" }, name, count);
         }
     }

@@ -11,6 +11,7 @@ macro_rules! needs_root {
 
 mod changes;
 mod delivery;
+mod differential;
 mod drivers;
 mod headers;
 mod linux;

@@ -150,6 +150,12 @@ impl Outbound {
         }
     }
 
+    /// Whether XDP leaves the packets for an address to the kernel.
+    pub fn is_native(&self, instance: u32, address: IpAddr) -> bool {
+        let entry = self.eids.longest_match(instance, address);
+        entry.is_some_and(|entry| entry.kind == remote::NATIVE)
+    }
+
     pub fn watch(&mut self, cx: &mut Context, destination: Destination) {
         let entry = match destination {
             Destination::Prefix(eid) => self.eids.get(eid),

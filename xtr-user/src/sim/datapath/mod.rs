@@ -165,7 +165,7 @@ impl Datapath {
                 }
             }
             // The model has no stack of the gateway's own, and no network outside the overlay.
-            Action::Native(_) | Action::ToGateway(_) | Action::Send(..) => {}
+            Action::Native(_) | Action::ToKernel(_) | Action::ToGateway(_) | Action::Send(..) => {}
             Action::Route(destination, route) => self.outbound.route(maps, destination, route),
             Action::Watch(destination) => self.outbound.watch(maps, destination),
             Action::Cohort(id, plan) => self.outbound.cohort(maps, id, plan),
@@ -216,7 +216,7 @@ impl Kernel for Datapath {
         Some(usize::from(UNDERLAY_MTU) - packet::overhead(rloc))
     }
 
-    fn site_mtu(&self, _: Host) -> Option<usize> {
+    fn site_mtu(&self, _: &Arrival) -> Option<usize> {
         self.links.access.first().map(|link| link.mtu)
     }
 

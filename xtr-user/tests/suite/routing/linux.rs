@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use xtr::{
     daemon::role::Topic,
-    lab::{Netns, Node, TcpFlow, UdpFlow, binary, wait_until},
+    lab::{Netns, Node, TcpFlow, UdpFlow, Veth, binary, wait_until},
 };
 
 use super::{net::*, packets::*};
@@ -50,6 +50,56 @@ fn static_pair(a: &Site, b: &Site, outer: Family, settings: &str) -> Result<[Nod
         here.unaided(&format!("{settings}\n{}", mappings.concat()))
     };
     start([(a, config(a, b)), (b, config(b, a))])
+}
+
+#[test]
+fn a_packet_that_waited_for_a_lookup_meets_the_firewall_like_any_other() -> Result<()> {
+    needs_root!();
+    if !program("nft") {
+        return Ok(());
+    }
+    for mode in ["native", "generic"] {
+        let net = Net {
+            veth: Veth::with_mtu(9000),
+            ..Net::new()?
+        };
+        let site = net.site(1)?;
+        let office = net.lan(&site.router, "office", 9)?;
+        site.router.forward()?;
+        // Only default routes lead to the destinations, so each must be looked up.
+        sh(
+            &site.router,
+            "ip route add default via 10.9.0.2 table 7; ip rule add iif lan lookup 7
+             ip -6 route add default via fd00:9::2 table 7; ip -6 rule add iif lan lookup 7
+             nft 'add table inet gate
+                 add counter inet gate refused
+                 add chain inet gate transit { type filter hook forward priority 0; policy drop; }
+                 add rule inet gate transit ct state established accept
+                 add rule inet gate transit iifname lan oifname office udp sport 1 accept
+                 add rule inet gate transit iifname lan counter name refused'",
+        )?;
+        let config = site.config(V4, &format!("xdp-mode = '{mode}'"));
+        let (_server, [node]) = net.start([(&site, config)])?;
+        let (host, _) = Tap::around(&site)?;
+        let mut beyond = Tap::new(&office.eth0, &office.access)?;
+        let destinations = [
+            (V4, "203.0.113.9", "100.64.0.9"),
+            (V6, "2001:db8:99::9", "fe00::9"),
+        ];
+        for (round, (family, refused, allowed)) in (1..).zip(destinations) {
+            host.send(&Ip::udp(&family.host(1), refused, 2, b"refused"))?;
+            wait_until("the forward chain to refuse the packet", || {
+                let shown = sh(&site.router, "nft list counter inet gate refused")?;
+                Ok(shown.contains(&format!("packets {round} ")))
+            })?;
+            let jumbo = Ip::sized(&family.host(1), allowed, 9000);
+            host.send(&jumbo)?;
+            assert_eq!(beyond.delivery()?, jumbo.with(63, 0));
+        }
+        assert_eq!(count(&node, "slow_path.miss")?, 4, "{mode}");
+        assert_eq!(count(&node, "router.native")?, 4, "{mode}");
+    }
+    Ok(())
 }
 
 #[test]

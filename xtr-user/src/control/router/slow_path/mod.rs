@@ -372,13 +372,17 @@ impl SlowPath {
             return;
         };
         self.counters.native += 1;
+        if arrival.origin != Origin::Gateway {
+            self.actions.push_back(Action::ToKernel(arrival));
+            return;
+        }
         for packet in self.prepare(cx, arrival, mtu) {
             self.actions.push_back(Action::Native(packet));
         }
     }
 
     fn send_to_site(&mut self, cx: &Context, arrival: Arrival, kernel: &dyn Kernel) {
-        let Some(mtu) = kernel.site_mtu(arrival.to()) else {
+        let Some(mtu) = kernel.site_mtu(&arrival) else {
             self.drops.no_route += 1;
             return self.send_error(cx, &arrival, Error::Unreachable);
         };

@@ -50,7 +50,7 @@ impl Kernel for Maps {
         Some(1464)
     }
 
-    fn site_mtu(&self, _: Host) -> Option<usize> {
+    fn site_mtu(&self, _: &Arrival) -> Option<usize> {
         Some(1500)
     }
 

@@ -46,7 +46,7 @@ impl Kernel for Quiet {
         None
     }
 
-    fn site_mtu(&self, _: Host) -> Option<usize> {
+    fn site_mtu(&self, _: &Arrival) -> Option<usize> {
         None
     }
 
