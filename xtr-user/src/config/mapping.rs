@@ -219,9 +219,10 @@ impl Static {
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Mobility {
     pub eid: Eid,
-    /// The hosts of a prefix travel apart.
-    #[serde(default)]
-    pub each_host: bool,
+    /// Whether the hosts of a prefix travel apart. If it is not set, they are one vehicle until they
+    /// are found at different RSUs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub each_host: Option<bool>,
     #[serde(default)]
     pattern: predict::Pattern,
     #[serde(default = "defaults::look_ahead")]

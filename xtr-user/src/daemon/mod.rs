@@ -7,6 +7,7 @@ mod context;
 mod isis;
 pub mod log;
 pub mod map_server;
+mod packet_socket;
 mod position;
 mod registry;
 pub mod role;

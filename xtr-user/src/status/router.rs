@@ -43,6 +43,9 @@ pub struct Mapping {
     /// The RLOCs that packets go to now.
     pub in_use: Option<Vec<IpAddr>>,
     pub locators: Vec<Locator>,
+    /// The prefix's hosts have been found on different vehicles.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub hosts_apart: bool,
 }
 
 /// What the router does with a packet.

@@ -1,5 +1,7 @@
 //! One RSU and its ITR, with no mapping system: discovery, holding, and finding a lost vehicle.
 
+mod trains;
+
 use std::{net::UdpSocket, time::Duration};
 
 use anyhow::Result;

@@ -78,6 +78,11 @@ impl Context {
         }
     }
 
+    /// Whether the config says that the hosts of a prefix travel apart, or that they do not.
+    pub fn each_host(&self, eid: &Eid) -> Option<bool> {
+        self.mobility(eid)?.each_host
+    }
+
     /// The narrowest `[[xtr.mobility]]` that covers an EID.
     pub fn mobility(&self, eid: &Eid) -> Option<&Mobility> {
         let all = self.xtr.mobility.iter();

@@ -137,6 +137,12 @@ fn explain_entry(parts: &Parts, key: &Key, entry: &Entry, why: &mut Vec<String>)
             "the mapping has no locators, and its action is {action}"
         ));
     }
+    if entry.hosts_apart {
+        why.push("its hosts have been found on different vehicles".into());
+        if parts.cx.each_host(&key.eid()) == Some(false) {
+            why.push("`each-host = false` makes them one vehicle, so packets are lost".into());
+        }
+    }
     match &entry.target {
         Some(Target::Route(Route::Cohort(id))) => return explain_cohort(parts, *id, why),
         Some(Target::NameLoop) => why.push(format!(

@@ -14,17 +14,20 @@
 //! | `vehicles` | Where each vehicle is on its path, as an ITR sees it |
 //! | `site` | The mappings that this router registers and answers for |
 //! | [`super::rsu`] | The roaming EIDs in range of this router's radio, and the packets held for them |
+//! | `neighbour_proxy` | The ARP and ND requests that an RSU answers for EIDs elsewhere |
+//! | `hosts_apart` | The doubt that the hosts of a roaming prefix are on one vehicle |
 //! | `multicast` | The listeners of each group, and the registration of their channels |
 //! | `joins` | The messages that take a vehicle's channels along with it |
 //! | `slow_path` | The packets that XDP hands over, and their queues |
 
 mod context;
 mod explain;
-mod header;
+mod hosts_apart;
 mod joins;
 mod key;
 mod map_cache;
 mod multicast;
+mod neighbour_proxy;
 mod outbox;
 mod parts;
 mod planner;
@@ -34,6 +37,8 @@ mod site;
 mod slow_path;
 #[cfg(test)]
 mod tests;
+mod timers;
+mod underlay;
 mod vehicles;
 mod view;
 
@@ -47,13 +52,10 @@ use std::{
 use rand::{SeedableRng, rngs::StdRng};
 use serde::Serialize;
 
-use self::{
-    context::Context, header::LispHeader, joins::Task, parts::Parts, planner::Planner,
-    slow_path::UnderlayError,
-};
+use self::{context::Context, joins::Task, parts::Parts, planner::Planner};
 pub use super::{plane, rsu::Radio};
 use super::{
-    plane::{Action, Event, Host, Inheritance, Kernel, Links},
+    plane::{AccessLink, Action, Event, Host, Inheritance, Kernel, Links, Port},
     responder,
     rsu::RoadSideUnit,
     schedule::Buckets,
@@ -66,14 +68,9 @@ use crate::{
     wire::{
         Eid, Ids, Message,
         handover::{self, Body, Handover},
-        packet::{Packet, icmp},
     },
 };
 
-/// The most timers that fire before the router's other inputs, such as a vehicle's move, get a turn.
-const TIMERS_AT_ONCE: usize = 8;
-/// Stop firing timers in this turn once this many packets are queued.
-const SENDS_AT_ONCE: usize = 16;
 /// The most hand-over messages that are taken from one peer in a second.
 const HANDOVERS_PER_PEER: u32 = 100_000;
 
@@ -86,18 +83,6 @@ pub struct Start {
     /// This node's position, if it is known.
     pub here: Option<Location>,
     pub inheritance: Inheritance,
-}
-
-/// The parts that have timers. Each explains its own.
-#[derive(Clone, Copy)]
-enum TimerOwner {
-    MapCache,
-    Planner,
-    Reachability,
-    Vehicles,
-    Site,
-    Rsu,
-    Multicast,
 }
 
 /// The control messages that reached no part, or that could not be sent.
@@ -260,7 +245,7 @@ impl Router {
             } => parts
                 .multicast
                 .on_membership(cx, parts.rsu.as_ref(), instance, from, &packet),
-            Event::UnderlayError(packet) => self.on_underlay_error(&packet),
+            Event::UnderlayError(packet) => underlay::on_icmp_error(parts, &packet),
             Event::Moved(id, rloc) => parts.vehicles.observe(cx, id, Evidence::Packet(rloc)),
             Event::Heard { at, host, from } => {
                 parts.with_rsu(kernel, |rsu, around| rsu.on_heard(at, host, from, around))
@@ -271,7 +256,7 @@ impl Router {
                 rloc,
                 source,
                 header,
-            } => self.on_lisp_header(rloc, source, LispHeader(header)),
+            } => underlay::on_lisp_header(parts, rloc, source, header),
         }
         self.parts.route_outcomes();
     }
@@ -302,6 +287,23 @@ impl Router {
         self.parts.route_outcomes();
     }
 
+    /// The access links whose ARP and ND frames the router wants, for [`Self::on_neighbour_frame`].
+    pub fn proxied_links(&self) -> &[AccessLink] {
+        match self.parts.rsu {
+            Some(_) => &self.parts.cx.links.access,
+            None => &[],
+        }
+    }
+
+    /// Handles an ARP or Neighbor Discovery frame from an access link.
+    pub fn on_neighbour_frame(&mut self, port: Port, frame: &[u8]) {
+        let parts = &mut self.parts;
+        if let Some(rsu) = &parts.rsu {
+            parts.neighbour_proxy.on_frame(&parts.cx, rsu, port, frame);
+            parts.route_outcomes();
+        }
+    }
+
     /// Handles the radio's word that a station has attached or left. Gives the EIDs that this
     /// concerns, or says why there are none.
     pub fn on_radio(&mut self, attach: bool, station: Radio) -> Result<Vec<Host>, String> {
@@ -320,37 +322,11 @@ impl Router {
 
     /// When to call [`Self::on_timer`].
     pub fn next_deadline(&self) -> Option<Instant> {
-        let Parts {
-            map_cache,
-            site,
-            multicast,
-            ..
-        } = &self.parts;
-        let deadlines = [
-            map_cache.resolver().next_deadline(),
-            site.registrar().next_deadline(),
-            multicast.registrar().next_deadline(),
-            self.next_timer().map(|(at, _)| at),
-        ];
-        deadlines.into_iter().flatten().min()
+        timers::next_deadline(&self.parts)
     }
 
     pub fn on_timer(&mut self, kernel: &dyn Kernel) {
-        // These come first, so that no backlog of other timers can make a registration lapse.
-        let parts = &mut self.parts;
-        parts.map_cache.repeat_requests(&parts.cx);
-        parts.site.repeat_registers(&parts.cx);
-        parts.multicast.repeat_registers(&parts.cx);
-        parts.route_outcomes();
-        for _ in 0..TIMERS_AT_ONCE {
-            let due = self.next_timer().filter(|(at, _)| *at <= self.parts.cx.now);
-            match due {
-                Some((_, owner)) if self.parts.outbox.queued_sends() < SENDS_AT_ONCE => {
-                    self.fire_timer(owner, kernel)
-                }
-                _ => break,
-            }
-        }
+        timers::fire_due(&mut self.parts, kernel);
     }
 
     /// Withdraws all that is registered.
@@ -367,10 +343,11 @@ impl Router {
         let parts = &mut self.parts;
         loop {
             if !parts.map_cache.work(&parts.cx) {
-                let Some(arrival) = parts.slow_path.poll_ready() else {
-                    break;
-                };
-                parts.forward(arrival, kernel);
+                match parts.slow_path.poll_ready() {
+                    Some(arrival) => parts.forward(arrival, kernel),
+                    None if parts.map_cache.remove_transient(&parts.cx) => {}
+                    None => break,
+                }
             }
             parts.route_outcomes();
         }
@@ -415,7 +392,11 @@ impl Router {
         }
         let (host, nonce) = (Host::named_in(&message), message.nonce);
         match message.body {
+            Body::Yield(None) if nonce == hosts_apart::MISSING => {
+                parts.with_hosts_apart(|apart, cx, view, _| apart.on_missing(cx, view, from, host))
+            }
             Body::Report => {
+                parts.with_hosts_apart(|apart, cx, view, _| apart.on_report(cx, view, from, host));
                 parts
                     .vehicles
                     .on_report(&parts.cx, &parts.map_cache, from, host, nonce)
@@ -441,105 +422,6 @@ impl Router {
             _ if parts.rsu.is_none() => self.drops.unexpected_message += 1,
             _ => parts.with_rsu(kernel, |rsu, around| rsu.on_message(from, message, around)),
         }
-    }
-
-    fn on_underlay_error(&mut self, packet: &Packet) {
-        let Parts {
-            cx,
-            reachability,
-            slow_path,
-            ..
-        } = &mut self.parts;
-        let Some(report) = UnderlayError::read(packet) else {
-            return;
-        };
-        let rloc = report.outer.destination;
-        if reachability.get(rloc).is_none() {
-            return;
-        }
-        match report.error {
-            icmp::Error::TooBig(mtu) => {
-                if let Some(mtu) = reachability.on_too_big(cx, rloc, mtu, report.outer.len) {
-                    slow_path.pass_on_too_big(cx, &report, mtu);
-                }
-            }
-            icmp::Error::TimeExceeded => slow_path.pass_on_time_exceeded(cx, &report),
-            icmp::Error::Unreachable | icmp::Error::Prohibited => {
-                reachability.on_unreachable(cx, rloc)
-            }
-        }
-    }
-
-    /// Handles a sample of the headers that `rloc` puts on the packets of `source`.
-    fn on_lisp_header(&mut self, rloc: IpAddr, source: Host, header: LispHeader) {
-        let parts = &mut self.parts;
-        if parts.cx.xtr.echo_nonce
-            && let Some(word) = header.nonce_word()
-        {
-            parts.reachability.on_nonce(&parts.cx, rloc, word);
-        }
-        if parts.cx.xtr.status_bits
-            && let Some(down) = header.locators_down()
-            && let Some(id) = parts.map_cache.cohort_of(source)
-        {
-            parts.with_planner(|planner, selector, vehicles| {
-                planner.on_status_bits(selector, vehicles, id, rloc, down)
-            });
-        }
-        if let Some(versions) = header.versions() {
-            parts
-                .map_cache
-                .on_source_version(&parts.cx, source, versions.source);
-            parts.site.on_destination_version(
-                &parts.cx,
-                rloc,
-                source.instance,
-                versions.destination,
-            );
-        }
-    }
-
-    fn next_timer(&self) -> Option<(Instant, TimerOwner)> {
-        let parts = &self.parts;
-        let timers = [
-            (parts.map_cache.next_timer(), TimerOwner::MapCache),
-            (parts.planner.next_timer(), TimerOwner::Planner),
-            (parts.reachability.next_timer(), TimerOwner::Reachability),
-            (parts.vehicles.next_timer(), TimerOwner::Vehicles),
-            (parts.site.next_timer(), TimerOwner::Site),
-            (
-                parts.rsu.as_ref().and_then(RoadSideUnit::next_deadline),
-                TimerOwner::Rsu,
-            ),
-            (parts.multicast.next_timer(), TimerOwner::Multicast),
-        ];
-        timers
-            .into_iter()
-            .filter_map(|(at, owner)| Some((at?, owner)))
-            .min_by_key(|(at, _)| *at)
-    }
-
-    fn fire_timer(&mut self, owner: TimerOwner, kernel: &dyn Kernel) {
-        let parts = &mut self.parts;
-        let cx = &parts.cx;
-        match owner {
-            TimerOwner::MapCache => parts.map_cache.on_timer(cx),
-            TimerOwner::Planner => {
-                parts.with_planner(|planner, selector, _| planner.on_timer(selector))
-            }
-            TimerOwner::Reachability => parts.reachability.on_timer(cx),
-            TimerOwner::Vehicles => parts
-                .vehicles
-                .on_timer(cx, |id| parts.planner.uses_path(id)),
-            TimerOwner::Site => {
-                parts
-                    .site
-                    .on_timer(cx, parts.map_cache.table(), &parts.reachability)
-            }
-            TimerOwner::Rsu => parts.with_rsu(kernel, RoadSideUnit::on_timer),
-            TimerOwner::Multicast => parts.multicast.on_timer(cx, parts.rsu.as_ref()),
-        }
-        parts.route_outcomes();
     }
 
     /// Starts, reconfigures or ends the RSU, as the settings now say.

@@ -7,10 +7,12 @@ use rand::{SeedableRng, rngs::StdRng};
 
 use super::{
     context::Context,
+    hosts_apart::{self, HostsApart},
     joins::{self, Joins, Task},
     key::Key,
     map_cache::{self, Found, MapCache},
     multicast::{self, Multicast},
+    neighbour_proxy::{self, NeighbourProxy},
     outbox::Outbox,
     planner::{self, Planner, Selector},
     reachability::{self, Reachability},
@@ -34,6 +36,8 @@ pub struct Parts {
     pub vehicles: Vehicles,
     pub site: Site,
     pub rsu: Option<RoadSideUnit>,
+    pub neighbour_proxy: NeighbourProxy,
+    pub hosts_apart: HostsApart,
     pub multicast: Multicast,
     pub joins: Joins,
     pub slow_path: SlowPath,
@@ -49,6 +53,8 @@ impl Parts {
             reachability: Reachability::new(StdRng::from_rng(rng)),
             vehicles: Vehicles::new(),
             site: Site::new(&cx, wall, StdRng::from_rng(rng)),
+            neighbour_proxy: NeighbourProxy::new(),
+            hosts_apart: HostsApart::new(),
             rsu: None,
             multicast: Multicast::new(&cx, wall),
             joins: Joins::default(),
@@ -83,6 +89,10 @@ impl Parts {
                 self.on_joins_outcome(outcome);
             } else if let Some(outcome) = self.rsu.as_mut().and_then(RoadSideUnit::poll_outcome) {
                 self.on_rsu_outcome(outcome);
+            } else if let Some(outcome) = self.neighbour_proxy.poll_outcome() {
+                self.on_neighbour_proxy_outcome(outcome);
+            } else if let Some(outcome) = self.hosts_apart.poll_outcome() {
+                self.on_hosts_apart_outcome(outcome);
             } else {
                 return;
             }
@@ -258,6 +268,22 @@ impl Parts {
         }
     }
 
+    fn on_neighbour_proxy_outcome(&mut self, outcome: neighbour_proxy::Outcome) {
+        use neighbour_proxy::Outcome::{Act, Prefetch};
+        match outcome {
+            Act(action) => self.outbox.push(action),
+            Prefetch { asker, target } => self.map_cache.prefetch(&self.cx, asker, target),
+        }
+    }
+
+    fn on_hosts_apart_outcome(&mut self, outcome: hosts_apart::Outcome) {
+        use hosts_apart::Outcome::{Apart, Tell};
+        match outcome {
+            Tell(rloc, message) => self.outbox.tell(rloc, &message),
+            Apart(key) => self.map_cache.on_hosts_apart(&self.cx, &key),
+        }
+    }
+
     /// Takes a decapsulated packet through the slow path, and through the parts that it names.
     pub fn forward(&mut self, arrival: Arrival, kernel: &dyn Kernel) {
         let is_present = |host| self.rsu.as_ref().is_some_and(|rsu| rsu.is_present(host));
@@ -271,7 +297,14 @@ impl Parts {
     pub fn pass_on(&mut self, onward: Option<Onward>, kernel: &dyn Kernel) {
         match onward {
             Some(Onward::Overlay(arrival)) => self.send_to_overlay(arrival, kernel),
-            Some(Onward::Station(arrival)) => self.send_to_station(arrival.to(), arrival, kernel),
+            Some(Onward::Station(arrival)) => {
+                self.with_hosts_apart(|apart, cx, view, rsu| {
+                    if let Some(rsu) = rsu {
+                        apart.on_packet(cx, view, rsu, &arrival);
+                    }
+                });
+                self.send_to_station(arrival.to(), arrival, kernel);
+            }
             Some(Onward::Listeners(arrival)) => {
                 let recipients = self.multicast.recipients(&arrival);
                 for link in recipients.links {
@@ -347,6 +380,19 @@ impl Parts {
             reachability: &self.reachability,
         };
         input(&mut self.planner, selector, &self.vehicles);
+    }
+
+    /// Gives [`HostsApart`] an input, with the parts that it reads.
+    pub fn with_hosts_apart(
+        &mut self,
+        input: impl FnOnce(&mut HostsApart, &Context, View, Option<&RoadSideUnit>),
+    ) {
+        let view = View {
+            map_cache: &self.map_cache,
+            vehicles: &self.vehicles,
+            multicast: &self.multicast,
+        };
+        input(&mut self.hosts_apart, &self.cx, view, self.rsu.as_ref());
     }
 
     pub fn run_join(&mut self, station: Host, task: Task) {

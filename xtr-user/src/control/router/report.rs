@@ -56,6 +56,8 @@ pub fn add_counters(parts: &Parts, counters: &mut Counters) {
     parts.site.show_counters(counters);
     parts.multicast.show_counters(counters);
     parts.joins.show_counters(counters);
+    parts.neighbour_proxy.show_counters(counters);
+    parts.hosts_apart.show_counters(counters);
     parts.slow_path.show_counters(counters);
     // Every router lists the same reasons for drops, whether or not it is an RSU.
     counters.add_fields("dropped", &rsu::Drops::default());
@@ -117,6 +119,7 @@ pub fn mapping(parts: &Parts, key: &Key, entry: &Entry) -> status::Mapping {
         source: entry.source,
         expires_s: remaining.map(|time| time.as_secs()),
         version: Some(entry.record.version).filter(|&version| version != 0),
+        hosts_apart: entry.hosts_apart,
         in_use: plan.map(|plan| plan.spread.rlocs()),
         locators: entry
             .record

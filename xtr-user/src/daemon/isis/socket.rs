@@ -7,10 +7,13 @@ use std::{
 };
 
 use nix::sys::socket::{LinkAddr, getsockname};
-use socket2::{Domain, SockFilter, Socket, Type};
+use socket2::{SockFilter, Socket};
 use tokio::io::{Interest, unix::AsyncFd};
 
-use crate::isis::frame;
+use crate::{
+    daemon::packet_socket::{self, Membership},
+    isis::frame,
+};
 
 /// Room for a neighbour's burst of LSPs, as far as `net.core.rmem_max` allows.
 const RECEIVE_BUFFER: usize = 2 << 20;
@@ -38,7 +41,7 @@ impl Sockets {
     pub fn open(index: u32) -> io::Result<Self> {
         let plain = bound(index, libc::ETH_P_802_2 as u16)?;
         for group in frame::GROUPS {
-            join(&plain, index, group)?;
+            packet_socket::join(&plain, index, Membership::Group(group))?;
         }
         let jumbo = bound(index, frame::JUMBO_LLC)?;
         Ok(Self([register(plain)?, register(jumbo)?]))
@@ -98,49 +101,10 @@ fn register(socket: Socket) -> io::Result<AsyncFd<Socket>> {
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
 }
 
-#[allow(unsafe_code)]
 fn bound(index: u32, protocol: u16) -> io::Result<Socket> {
-    // With no protocol yet, nothing is queued before the filter is in place.
-    let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-    socket.attach_filter(&FILTER)?;
+    let socket = packet_socket::bound(index, protocol, &FILTER)?;
     socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: protocol.to_be(),
-        sll_ifindex: index.cast_signed(),
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: 0,
-        sll_addr: [0; 8],
-    };
-    let len = size_of_val(&address) as libc::socklen_t;
-    // SAFETY: the kernel reads `len` bytes, which is the size of `address`.
-    let status = unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) };
-    nix::Error::result(status)?;
     Ok(socket)
-}
-
-/// Has the interface accept a multicast group for as long as the socket is open.
-#[allow(unsafe_code)]
-fn join(socket: &Socket, index: u32, [a, b, c, d, e, f]: [u8; 6]) -> io::Result<()> {
-    let request = libc::packet_mreq {
-        mr_ifindex: index.cast_signed(),
-        mr_type: libc::PACKET_MR_MULTICAST as u16,
-        mr_alen: 6,
-        mr_address: [a, b, c, d, e, f, 0, 0],
-    };
-    // SAFETY: the kernel reads as many bytes as `request` has.
-    let status = unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_PACKET,
-            libc::PACKET_ADD_MEMBERSHIP,
-            (&raw const request).cast(),
-            size_of_val(&request) as libc::socklen_t,
-        )
-    };
-    nix::Error::result(status)?;
-    Ok(())
 }
 
 #[allow(unsafe_code)]

@@ -1,6 +1,7 @@
 //! The tunnel router's thread: it carries events from the kernel and the network to the router's
 //! logic, and that logic's actions back.
 
+mod neighbour_sockets;
 mod sockets;
 
 use std::{
@@ -18,7 +19,7 @@ use tokio::{
     time::sleep_until,
 };
 
-use self::sockets::Sockets;
+use self::{neighbour_sockets::NeighbourSockets, sockets::Sockets};
 use super::{
     context::{Context, Datagram, PositionFeeds, SharedSockets},
     role::{Answer, Handle, QUEUE, Reporter, Request},
@@ -88,6 +89,7 @@ struct Daemon {
     sockets: Sockets,
     /// Holds every descriptor. They come and go with links, and the kernel forgets a closed one.
     epoll: Epoll,
+    neighbour_sockets: NeighbourSockets,
     actions: Vec<Action>,
     buffer: Vec<u8>,
     next_tick: Instant,
@@ -121,6 +123,7 @@ impl Daemon {
             datapath,
             sockets,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            neighbour_sockets: NeighbourSockets::default(),
             actions: Vec::new(),
             buffer: vec![0; MAX_MESSAGE],
             next_tick: Instant::now() + datapath::TICK,
@@ -129,7 +132,7 @@ impl Daemon {
         };
         daemon.act(None);
         daemon.datapath.commit()?;
-        daemon.watch_descriptors();
+        daemon.follow_access_links();
         Ok(daemon)
     }
 
@@ -287,11 +290,20 @@ impl Daemon {
                 .on_datagram(from, to, &self.buffer[..len], &self.datapath);
             self.act(Some((from.ip(), to)));
         }
+        let mut frames = 0;
+        while frames < BATCH
+            && let Some((port, len)) = self.neighbour_sockets.receive(&mut self.buffer)
+        {
+            frames += 1;
+            self.router.advance(Instant::now());
+            self.router.on_neighbour_frame(port, &self.buffer[..len]);
+            self.act(None);
+        }
         if self.datapath.follow_network() {
             self.reload_network_at
                 .get_or_insert(Instant::now() + self.settle);
         }
-        events == BATCH || messages == BATCH
+        [events, messages, frames].contains(&BATCH)
     }
 
     fn follow_links(&mut self) {
@@ -299,8 +311,14 @@ impl Daemon {
         if let Err(error) = self.sockets.bind(&self.datapath) {
             tracing::warn!("{error:#}");
         }
-        self.watch_descriptors();
         self.with_router(|router| router.set_links(&links));
+        self.follow_access_links();
+    }
+
+    /// Listens for ARP and ND where the router now wants to, and watches every descriptor.
+    fn follow_access_links(&mut self) {
+        self.neighbour_sockets.follow(self.router.proxied_links());
+        self.watch_descriptors();
     }
 
     #[allow(unsafe_code)]
@@ -310,6 +328,7 @@ impl Daemon {
             .descriptors()
             .into_iter()
             .chain(self.sockets.descriptors())
+            .chain(self.neighbour_sockets.descriptors())
             .collect();
         for descriptor in all {
             // SAFETY: its owner, which we borrow, keeps it open during the call.
@@ -328,6 +347,7 @@ impl Daemon {
             .map_err(|error| format!("{error:#}"))?;
         self.follow_links();
         self.with_router(|router| router.reconfigure(xtr, rsu));
+        self.follow_access_links();
         Ok(())
     }
 

@@ -353,3 +353,78 @@ fn lisp_sec_protects_an_answer_from_itr_to_server_to_etr() -> Result<()> {
     assert_eq!(count(&unprotected, "responder.replies")?, 0);
     Ok(())
 }
+
+/// RFC 9301 §5.4.
+#[test]
+fn a_record_with_a_ttl_of_0_serves_the_waiting_packet_and_is_not_kept() -> Result<()> {
+    needs_root!();
+    let mut itr = Scripted::new("")?;
+    let once = |eid, rloc| {
+        anyhow::Ok(Record {
+            ttl: Ttl(0),
+            ..positive(eid, rloc)?
+        })
+    };
+    for rloc in ["198.18.2.2", "198.18.3.2"] {
+        itr.miss("10.2.0.2", vec![once("10.2.0.0/16", rloc)?])?;
+        assert_eq!(itr.rloc()?, rloc);
+        assert_eq!(itr.node.show(Topic::MapCache)?["map_cache_entries"], 0);
+    }
+
+    // Inside a prefix that is kept, it is asked for each time, and the wider one does not take it.
+    let (wide, narrow) = (
+        positive("10.4.0.0/16", "198.18.4.2")?,
+        once("10.4.7.0/24", "198.18.7.2")?,
+    );
+    itr.miss("10.4.0.2", vec![wide, narrow.clone()])?;
+    assert_eq!(itr.rloc()?, "198.18.4.2");
+    for _ in 0..2 {
+        itr.miss("10.4.7.2", vec![narrow.clone()])?;
+        assert_eq!(itr.rloc()?, "198.18.7.2");
+    }
+    itr.send("10.4.0.2")?;
+    assert_eq!(itr.rloc()?, "198.18.4.2");
+    Ok(())
+}
+
+#[test]
+fn a_cached_prefix_that_gains_more_exceptions_than_a_reply_holds_is_removed() -> Result<()> {
+    needs_root!();
+    let net = Net::new()?;
+    let (a, b) = (net.site(1)?, net.site(2)?);
+    let settings = "subscribe = false\nprobe-interval = '0s'";
+    let (server, [itr, etr]) =
+        net.start([(&a, a.config(V4, settings)), (&b, b.config(V4, settings))])?;
+    register(&net, &server, &["10.4.0.0/15", "--rloc", "198.18.9.2"])?;
+    let (host, _) = Tap::around(&a)?;
+    host.send(&Ip::udp("10.1.0.2", "10.4.0.2", 1, b""))?;
+    await_entry(&itr, "10.4.0.0/15", |_| true)?;
+
+    // The second site takes 61 prefixes inside it, and its host moves into one of them.
+    let inside = (0..61).map(|third| format!("[[xtr.eids]]\nprefix = '10.5.{third}.0/24'\n"));
+    b.lan.access.address("10.5.60.1/24")?;
+    b.lan.eth0.address("10.5.60.2/24")?;
+    reload(
+        &etr,
+        &(b.config(V4, settings) + &inside.collect::<String>()),
+    )?;
+    server.wait_for(Topic::Registrations, |shown| {
+        shown.to_string().contains("10.5.60.0/24")
+    })?;
+
+    // An SMR starts the refresh that three quarters of the TTL would.
+    let eid = "10.4.0.0/15".parse()?;
+    let (rloc, sender) = (V4.rloc(1).parse()?, [V4.core(1).parse()?]);
+    let socket = net.core.run(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+    wait_until("the /15 to be removed", || {
+        for (to, smr) in xtr::control::responder::smrs(rloc, 1, eid, None, &sender) {
+            socket.send_to(&smr, to)?;
+        }
+        host.send(&Ip::udp("10.1.0.2", "10.4.0.2", 1, b""))?;
+        Ok(entry(&itr, "10.4.0.0/15")?.is_null())
+    })?;
+    carry(
+        &mut UdpFlow::new(&a.lan.host, &b.lan.host, "10.5.60.2")?,
+        20,
+    )
+}

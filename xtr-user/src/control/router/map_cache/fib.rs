@@ -25,8 +25,9 @@ use crate::{
 
 /// The TTL of entries that we make ourselves. They last for as long as they are used.
 pub const OWN_TTL: Ttl = Ttl(1);
-/// A TTL of 0 in a reply still serves the packets that waited for it.
+/// A mapping is reviewed no sooner than this. One with a TTL of 0 is gone by then.
 const MIN_TTL: Duration = Duration::from_secs(1);
+/// A TTL of all ones leaves the time to us (RFC 9301 §5.4), and no other counts for more.
 const MAX_TTL: Duration = Duration::from_hours(24);
 /// An entry whose packets keep coming to the controller is written again this often, in case the
 /// kernel had no room for it.
@@ -290,7 +291,7 @@ impl Fib {
         let has_many_hosts = key.ip().is_some() && key.host().is_none();
         if locators.is_path()
             && has_many_hosts
-            && mobility.is_some_and(|mobility| mobility.each_host)
+            && cx.each_host(&key.eid()).unwrap_or(entry.hosts_apart)
         {
             return Target::EachHost.into();
         }

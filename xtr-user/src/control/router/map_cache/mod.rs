@@ -3,6 +3,7 @@
 
 mod cohorts;
 mod fib;
+mod replies;
 mod table;
 
 use std::{
@@ -21,7 +22,8 @@ pub use self::{
 };
 use self::{
     fib::{Fib, OWN_TTL, Request},
-    table::{EvictionClass, Stage},
+    replies::{Replies, best_answer},
+    table::Stage,
 };
 use super::{context::Context, key::Key};
 use crate::{
@@ -49,6 +51,7 @@ pub enum Found {
 pub struct MapCache {
     fib: Fib,
     resolver: Resolver,
+    replies: Replies,
     /// The static mappings that no single key stands for, such as a range of channels.
     wildcards: Vec<Record>,
     /// The resolver's outcomes wait here for [`Self::work`]. A lookup can fail at once, and the
@@ -72,23 +75,12 @@ fn resolver_settings(cx: &Context) -> resolver::Settings {
     }
 }
 
-/// The narrowest of the records that answer a request for `asked`.
-fn best_answer<'a>(records: &'a [Record], asked: &Eid) -> Option<&'a Record> {
-    let answers = records.iter().filter(|record| record.eid.answers(asked));
-    answers.reduce(|best, record| {
-        if best.eid.covers(&record.eid) {
-            record
-        } else {
-            best
-        }
-    })
-}
-
 impl MapCache {
     pub fn new(cx: &Context, wall: SystemTime, rng: StdRng) -> Self {
         Self {
             fib: Fib::default(),
             resolver: Resolver::new(resolver_settings(cx), cx.now, wall, rng),
+            replies: Replies::default(),
             wildcards: Vec::new(),
             answers: VecDeque::new(),
             expiries: 0,
@@ -338,6 +330,12 @@ impl MapCache {
         true
     }
 
+    /// Removes the entries that were only for the packets that waited, and says whether there were
+    /// any. Call this when no packet is left to forward.
+    pub fn remove_transient(&mut self, cx: &Context) -> bool {
+        self.replies.remove_transient(&mut self.fib, cx)
+    }
+
     fn on_answer(&mut self, cx: &Context, answer: resolver::Outcome) {
         match answer {
             resolver::Outcome::Resolved {
@@ -350,13 +348,8 @@ impl MapCache {
                 } else {
                     Source::Resolved
                 };
-                if let Some(asked) = asked.ip() {
-                    self.learn_prefixes(cx, asked, records, source);
-                } else if let (Some(key), Some(record)) =
-                    (Key::of(&asked), best_answer(&records, &asked))
-                {
-                    self.fib.store(cx, &key, record.clone(), source);
-                }
+                self.replies
+                    .store(&mut self.fib, cx, &asked, records, source);
             }
             resolver::Outcome::Published { records } => {
                 for record in records {
@@ -369,44 +362,6 @@ impl MapCache {
             }
         }
         self.fib.outcomes.push_back(Outcome::Answered);
-    }
-
-    /// Stores a reply's best match and the exceptions inside it, and removes what they outdate.
-    fn learn_prefixes(&mut self, cx: &Context, asked: IpEid, records: Vec<Record>, source: Source) {
-        let mut records: Vec<_> = records
-            .into_iter()
-            .filter_map(|record| Some((record.eid.ip()?, record)))
-            .collect();
-        // The narrow ones go first, so that no packet for them takes the wide one (RFC 9301 §5.5).
-        records.sort_by_key(|(eid, _)| std::cmp::Reverse(eid.prefix.prefix_len()));
-        let Some(best) = records
-            .iter()
-            .map(|(eid, _)| *eid)
-            .find(|eid| eid.covers(&asked))
-        else {
-            return;
-        };
-        let answered: HashSet<_> = records.iter().map(|(eid, _)| Key::prefix(*eid)).collect();
-        // Room is made for all at once, or the wide one could evict its own exception.
-        let overflows = |table: &Table| {
-            let new = answered
-                .iter()
-                .filter(|key| table.get(key).is_none())
-                .count();
-            table.len() + new > cx.xtr.limits.map_cache as usize
-        };
-        while overflows(self.table()) && self.fib.evict(cx, EvictionClass::Negative) {}
-        for (eid, record) in records {
-            self.fib.store(cx, &Key::prefix(eid), record, source);
-        }
-        let mut outdated = self.table().covering(asked);
-        outdated.retain(|key| key.ip().is_some_and(|eid| best.covers(&eid)));
-        outdated.extend(self.table().negatives_within(best));
-        for key in outdated.iter().filter(|key| !answered.contains(key)) {
-            if self.table().is_learnt(key) {
-                self.fib.remove(cx, key);
-            }
-        }
     }
 
     /// The mapping system says, unasked, that a mapping has changed. A TTL of 0 withdraws it.
@@ -465,6 +420,14 @@ impl MapCache {
             && is_newer(version, entry.record.version)
         {
             self.refresh(cx, &key, false);
+        }
+    }
+
+    /// The hosts of this prefix have been found on different vehicles.
+    pub fn on_hosts_apart(&mut self, cx: &Context, key: &Key) {
+        if let Some(entry) = self.fib.table.get_mut(key) {
+            entry.hosts_apart = true;
+            self.fib.update_fib_entry(cx, key);
         }
     }
 

@@ -79,6 +79,8 @@ pub struct Entry {
     pub cohort: Option<CohortId>,
     /// The name that it points to, or the prefix that it was split from.
     pub parent: Option<Box<Key>>,
+    /// The hosts of its prefix have been found on different vehicles.
+    pub hosts_apart: bool,
     /// When its route was last written to the kernel.
     pub written: Option<Instant>,
     /// Its key in `Table::eviction_order`. A static entry has none.
@@ -220,6 +222,7 @@ impl Table {
                 target: None,
                 cohort: None,
                 parent: None,
+                hosts_apart: false,
                 written: None,
                 rank: None,
             },
