@@ -1,4 +1,4 @@
-//! Deadlines and rate limits that cost no scan and bounded memory.
+//! Timers and rate limits for state machines. Neither scans a table, and a rate limit's memory is fixed.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// At most one deadline for each key.
+/// A set of timers, which holds at most one deadline for each key.
 #[derive(Debug)]
 pub struct Deadlines<K> {
     by_key: BTreeMap<K, Instant>,
@@ -23,6 +23,7 @@ impl<K> Default for Deadlines<K> {
 }
 
 impl<K: Clone + Ord> Deadlines<K> {
+    /// Sets a key's deadline, in place of any that it had.
     pub fn set(&mut self, key: K, at: Instant) {
         self.remove(&key);
         self.by_key.insert(key.clone(), at);
@@ -54,12 +55,14 @@ impl<K: Clone + Ord> Deadlines<K> {
         self.by_time.first().map(|(at, _)| *at)
     }
 
+    /// Removes the earliest deadline, whether or not it has come, and gives its key.
     pub fn pop_earliest(&mut self) -> Option<K> {
         let (_, key) = self.by_time.pop_first()?;
         self.by_key.remove(&key);
         Some(key)
     }
 
+    /// Does the same, but only if that deadline has come.
     pub fn pop_due(&mut self, now: Instant) -> Option<K> {
         self.earliest().filter(|at| *at <= now)?;
         self.pop_earliest()
@@ -72,6 +75,7 @@ impl<K: Clone + Ord> Deadlines<K> {
 pub struct Buckets {
     /// When each bucket will be full again.
     full_at: Vec<Option<Instant>>,
+    /// The time in which a bucket regains one token.
     cost: Duration,
     hasher: RandomState,
 }

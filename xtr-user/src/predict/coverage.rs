@@ -1,4 +1,5 @@
-//! Reachability sets: the RSUs whose coverage holds a vehicle or lies on its course (RFC 10040).
+//! Finds a vehicle's *reachability set* (RFC 10040): the RSUs whose coverage holds it, or lies on
+//! its course.
 
 use std::time::Duration;
 
@@ -15,35 +16,37 @@ use super::{
 };
 use crate::geo::{Location, Point};
 
-/// Metres allowed for the error of a fix and for a vehicle that starts to move.
+/// This many metres are allowed for the error of a fix, and for a vehicle that starts to move.
 const MARGIN: f64 = 10.0;
-/// Metres that a vehicle may stray for each one that it travels: curves and changes of speed.
-const SPREAD: f64 = 0.3;
-/// Metres a second below which a vehicle is parked.
+/// Curves and changes of speed may take a vehicle this many metres off its predicted course, for
+/// each metre that it travels.
+const DRIFT: f64 = 0.3;
+/// A vehicle that covers fewer metres a second than this is parked.
 const PARKED: f64 = 0.5;
-/// Points at which the course is examined, after the fix itself.
+/// The course is examined at this many points, besides the fix itself.
 const STEPS: u32 = 8;
 /// An RSU without a radius is taken to cover this share of the way to its farther neighbour.
 const ASSUMED_SHARE: f64 = 0.6;
 
-/// The outer circles of a path's RSUs.
+/// A spatial index of the outermost circle of coverage of each of a path's RSUs.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Coverage {
     index: RTree<GeomWithData<Rectangle<[f64; 3]>, Node>>,
-    /// Metres, by node.
+    /// The radius of each node's circle, in metres.
     radii: Vec<f64>,
 }
 
+/// A reachability set.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Reach {
-    /// The soonest first, then the nearest.
+    /// The RSUs in the order in which the vehicle will reach them, and then by distance.
     pub nodes: SmallVec<[Node; 8]>,
-    /// How many of them hold the vehicle now.
+    /// How many of them, from the first, have the vehicle in their coverage now.
     pub holding: usize,
     pub parked: bool,
 }
 
-/// An RSU in a plane around the fix: metres along the course, and across it.
+/// An RSU, placed in a plane around the fix by its metres along the course and across it.
 struct Candidate<'a> {
     node: Node,
     along: f64,
@@ -53,6 +56,7 @@ struct Candidate<'a> {
 }
 
 impl Candidate<'_> {
+    /// Its distance from a vehicle that has `travelled` so many metres along the course.
     fn distance(&self, travelled: f64) -> f64 {
         (self.along - travelled).hypot(self.across)
     }
@@ -87,14 +91,15 @@ impl Coverage {
         }
     }
 
-    /// Whether a vehicle at `point` could be talking to `node`. Radios outdo their plans, so only
-    /// twice the radius rules it out.
+    /// Whether a vehicle at `point` could be talking to `node`. A radio may reach farther than
+    /// planned, so only a distance of over twice the radius rules it out.
     pub fn admits(&self, path: &Path, node: Node, point: Point) -> bool {
         let reach = 2.0 * self.radii[usize::from(node)] + MARGIN;
         let outer = path.locations(node).last();
         outer.is_none_or(|outer| outer.point.distance(point) <= reach)
     }
 
+    /// Finds the RSUs that the vehicle may be in range of, from now until `look_ahead` has passed.
     pub fn reach(&self, path: &Path, motion: &Motion, look_ahead: Duration) -> Reach {
         let here = motion.location.point;
         let speed = motion.speed.unwrap_or(0.0);
@@ -104,7 +109,7 @@ impl Coverage {
         let blur = motion.location.radius_m.map_or(0.0, f64::from);
         let error = MARGIN + uncertainty + blur;
 
-        let farthest = error + travel * (1.0 + SPREAD) + step / 2.0;
+        let farthest = error + travel * (1.0 + DRIFT) + step / 2.0;
         let place = |node: Node| {
             let rings = path.locations(node);
             let point = rings.last()?.point;
@@ -133,7 +138,7 @@ impl Coverage {
         reach.add(&candidates, 0.0, error);
         reach.holding = reach.nodes.len();
         for travelled in (1..=STEPS).map(|n| step * f64::from(n)) {
-            let slack = error + travelled * SPREAD + step / 2.0;
+            let slack = error + travelled * DRIFT + step / 2.0;
             match motion.course {
                 Some(_) => reach.add(&candidates, travelled, slack),
                 None => reach.add(&candidates, 0.0, slack + travelled),

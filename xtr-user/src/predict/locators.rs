@@ -7,13 +7,15 @@ use crate::{
     wire::{Address, Lcaf, Locator, RleEntry},
 };
 
-/// RFC 9301 §5.4.
+/// A locator with this priority must not be used for unicast (RFC 9301 §5.4).
 const UNUSABLE: u8 = 255;
 
+/// One entry of a replication list.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Item {
+    /// An RSU's RLOC, and its position with each of its rings of coverage.
     Rsu(IpAddr, Vec<Location>),
-    /// A nested list (draft §5). Never empty.
+    /// A nested list, which is a branch at a junction (draft §5). It is never empty.
     Branch(Vec<Item>),
 }
 
@@ -26,14 +28,14 @@ impl Item {
     }
 }
 
-/// Where to send: the address, or the first hop of an explicit path.
+/// The RLOC to send to: the address itself, or the first hop of an explicit locator path.
 fn rloc(address: &Address) -> Option<IpAddr> {
     address
         .ip()
         .or_else(|| address.elp()?.first()?.address.ip())
 }
 
-/// Every position beside an address; several are concentric rings.
+/// The positions that an address carries. If there are several, they are concentric rings.
 fn rings(address: &Address) -> Vec<Location> {
     match address.lcaf() {
         Some(Lcaf::AfiList(items)) => items.iter().flat_map(rings).collect(),
@@ -44,7 +46,8 @@ fn rings(address: &Address) -> Vec<Location> {
     }
 }
 
-/// By level, ties in wire order (draft §4.1), without the entries that hold no RLOC.
+/// Sorts a list's entries by level, keeping those of one level in the order received (draft §4.1).
+/// Entries that hold no RLOC are left out.
 fn items(entries: &[RleEntry]) -> Vec<Item> {
     let mut entries: Vec<_> = entries.iter().collect();
     entries.sort_by_key(|entry| entry.level);
@@ -61,6 +64,7 @@ fn items(entries: &[RleEntry]) -> Vec<Item> {
 pub(super) struct List {
     rank: (bool, u8),
     pub items: Vec<Item>,
+    /// The first and the last RSU that are not in a branch.
     pub first: Option<IpAddr>,
     pub last: Option<IpAddr>,
     weight: u8,
@@ -78,18 +82,19 @@ impl List {
         })
     }
 
-    /// Draft §4.3.
+    /// Whether the other list starts at the RSU where this one ends, and so continues it (draft §4.3).
     pub fn leads_to(&self, other: &Self) -> bool {
         self.last.is_some() && self.last == other.first
     }
 }
 
-/// Lower is better. A clear R bit only demotes: third parties that register a list cannot know it.
+/// Ranks a locator; lower is better. A clear R bit does not rule it out, since a third party that
+/// registers a list cannot know whether its RSUs are reachable.
 fn rank(locator: &Locator) -> (bool, u8) {
     (!locator.reachable, locator.priority)
 }
 
-/// One list chosen by priority and weight, with all that chain to it, in the order of travel.
+/// Chooses one list by priority and weight. Gives it and all that chain to it, in the order of travel.
 pub(super) fn chain(locators: &[Locator], pick: u64) -> Vec<List> {
     let mut rest: Vec<List> = locators.iter().filter_map(List::read).collect();
     rest.sort();
@@ -117,6 +122,7 @@ pub(super) fn chain(locators: &[Locator], pick: u64) -> Vec<List> {
     ordered
 }
 
+/// Uses the hash `pick` to choose by weight among the best lists, and gives the index of the choice.
 fn choose(sorted: &[List], pick: u64) -> Option<usize> {
     let best = sorted.first()?.rank;
     let equals = &sorted[..sorted.partition_point(|list| list.rank == best)];
@@ -131,8 +137,8 @@ fn choose(sorted: &[List], pick: u64) -> Option<usize> {
     })
 }
 
-/// Of the RLOCs with the best priority, the one nearest to `here`. `None` if none of them gives a
-/// position: then weights decide as usual.
+/// Chooses the RLOC nearest to `here` among those with the best priority. Gives `None` if none of them
+/// has a position; their weights then decide as usual.
 pub fn nearest_locator(locators: &[Locator], here: Point) -> Option<&Locator> {
     let usable = |l: &&Locator| l.priority != UNUSABLE && rloc(&l.address).is_some();
     let usable = locators.iter().filter(usable);

@@ -1,4 +1,5 @@
-//! Where a vehicle is on its path, and which RSUs must get its packets. No I/O, no clock.
+//! Works out where a vehicle is on its path, and which road-side units (RSUs) must get its packets.
+//! It does no I/O and reads no clock.
 //!
 //! A [`Path`] is the graph that a mapping's replication lists describe. A [`Tracker`] follows one
 //! vehicle on it and keeps the *window*: the RSUs that get copies. The rules extend

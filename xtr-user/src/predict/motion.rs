@@ -1,25 +1,28 @@
-//! Speed and course from successive fixes, and which fixes to doubt.
+//! Derives a vehicle's speed and course from successive position fixes, and says which to doubt.
 
 use std::time::{Duration, Instant};
 
 use crate::geo::{Fix, Location, Point};
 
-/// Fixes carry no time and cross the mapping system, so two may arrive this much closer together
-/// than they were taken.
+/// Fixes carry no time and cross the mapping system, so two may arrive this many seconds closer
+/// together than they were taken.
 const JITTER: f64 = 0.5;
-/// Over less time, jitter and noise swamp the movement; over more, the vehicle may have turned.
+/// Movement is measured between fixes that are this far apart in time. Over less, jitter and noise
+/// swamp it; over more, the vehicle may have turned.
 const SHORTEST_BASELINE: Duration = Duration::from_millis(200);
 const LONGEST_BASELINE: Duration = Duration::from_secs(5);
-/// Metres. A shorter step gives no course.
+/// A step of fewer metres than this may be noise, and gives no course.
 const NOISE: f64 = 1.0;
 
+/// The last fix, with the speed and course that it gives or that follow from earlier ones.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Motion {
     pub location: Location,
     pub heard: Instant,
+    /// The speed is in metres a second, and the course in degrees from north.
     pub speed: Option<f64>,
     pub course: Option<f64>,
-    /// False if the vehicle cannot have got here, or cannot go as fast as the fix says.
+    /// This is false if the vehicle cannot have got here, or cannot go as fast as the fix says.
     pub possible: bool,
     /// The earlier fix that movement is measured from.
     anchor: (Point, Instant),

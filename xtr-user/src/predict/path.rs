@@ -21,10 +21,11 @@ pub const MAX_RSUS: usize = 4096;
 /// An RSU's index in its path.
 pub(super) type Node = u16;
 
+/// Which way a vehicle travels along its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Direction {
-    /// In the order of the list.
+    /// The vehicle passes the RSUs in the order of the list.
     Forward,
     Backward,
 }
@@ -40,7 +41,7 @@ impl Direction {
     }
 }
 
-/// A way out of a crossing.
+/// One of the RSUs that a vehicle can reach from a crossing.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Arm {
     pub node: Node,
@@ -53,20 +54,23 @@ pub(super) struct Arm {
 #[derive(Clone, Debug, PartialEq)]
 struct Rsu {
     rloc: IpAddr,
-    /// Smallest ring first.
+    /// Its position with each of its rings of coverage, the smallest first.
     locations: Vec<Location>,
-    /// The crossing that a vehicle reaches next, by direction.
+    /// The index of the crossing that a vehicle reaches next, for each direction.
     exits: [usize; 2],
-    /// One record ends here and another starts (draft §4.3).
+    /// Whether one list ends at this RSU and another starts (draft §4.3).
     joint: bool,
 }
 
+/// The RSUs that a vehicle can pass, and which of them follow which.
 #[derive(Clone, Debug, Default)]
 pub struct Path {
     rsus: Vec<Rsu>,
+    /// The arms of each crossing. One that has been merged into another is left empty.
     crossings: Vec<SmallVec<[Arm; 2]>>,
     /// The first and last RSU of the through line.
     ends: Option<(Node, Node)>,
+    /// Whether it was joined from several lists.
     chained: bool,
     truncated: bool,
     nodes: HashMap<IpAddr, Node>,
@@ -80,13 +84,13 @@ impl PartialEq for Path {
 }
 
 impl Path {
-    /// `None` if no usable record holds a list with an RLOC in it. `pick` is any hash; it chooses
-    /// by weight among records of equal priority that do not chain.
+    /// Builds the path of a mapping, or gives `None` if no usable locator holds a list with an RLOC
+    /// in it. `pick` is any hash; it chooses by weight among lists of equal priority that do not chain.
     pub fn from_locators(locators: &[Locator], pick: u64) -> Option<Self> {
         let lists = locators::chain(locators, pick);
         let mut path = Self::default();
         for list in &lists {
-            path.lay(&list.items, None, false);
+            path.add_list(&list.items, None, false);
         }
         let node = |rloc: Option<IpAddr>| path.node(rloc?);
         let joints: Vec<Node> = (lists.iter())
@@ -102,7 +106,7 @@ impl Path {
         Some(path)
     }
 
-    /// In list order, each branch where it is written.
+    /// The RSUs in the order of the list, with each branch at the place where it is written.
     pub fn rlocs(&self) -> impl ExactSizeIterator<Item = IpAddr> + Clone + '_ {
         self.rsus.iter().map(|rsu| rsu.rloc)
     }
@@ -121,7 +125,7 @@ impl Path {
         self.locations(self.node(rloc)?).last().copied()
     }
 
-    /// The RSUs at most `hops` away in any direction, nearest first; at most 256.
+    /// The RSUs that are at most `hops` away in any direction, nearest first. There are at most 256.
     pub fn neighbours(&self, rloc: IpAddr, hops: usize) -> Vec<IpAddr> {
         let Some(node) = self.node(rloc) else {
             return Vec::new();
@@ -192,15 +196,21 @@ impl Path {
         self.rsu(node).exits[heading as usize]
     }
 
-    /// Lays a list that starts beyond `previous`, and returns the first RSUs that it offers there.
-    fn lay(&mut self, items: &[Item], mut previous: Option<Node>, mut branch: bool) -> Vec<Node> {
+    /// Adds a list whose first RSU follows `previous`. If there is no previous RSU, it returns those
+    /// with which the list and its leading branches start.
+    fn add_list(
+        &mut self,
+        items: &[Item],
+        mut previous: Option<Node>,
+        mut branch: bool,
+    ) -> Vec<Node> {
         // Branches written before any RSU meet at the crossing before the first one.
         let mut heads = Vec::new();
         for item in items {
             match item {
-                Item::Branch(items) => heads.extend(self.lay(items, previous, true)),
+                Item::Branch(items) => heads.extend(self.add_list(items, previous, true)),
                 Item::Rsu(rloc, locations) => {
-                    let Some(node) = self.add(*rloc, locations) else {
+                    let Some(node) = self.find_or_add(*rloc, locations) else {
                         continue;
                     };
                     match previous.replace(node) {
@@ -208,7 +218,7 @@ impl Path {
                         Some(previous) => self.link(previous, node, branch),
                         None => {
                             heads.push(node);
-                            self.mark(node, branch);
+                            self.mark_branch(node, branch);
                         }
                     }
                     branch = false;
@@ -222,7 +232,8 @@ impl Path {
         heads
     }
 
-    fn add(&mut self, rloc: IpAddr, locations: &[Location]) -> Option<Node> {
+    /// Finds or adds an RSU. The first entry that gives it a position counts.
+    fn find_or_add(&mut self, rloc: IpAddr, locations: &[Location]) -> Option<Node> {
         let node = self.node(rloc).or_else(|| self.create(rloc))?;
         let known = &mut self.rsus[usize::from(node)].locations;
         if known.is_empty() {
@@ -232,6 +243,7 @@ impl Path {
         Some(node)
     }
 
+    /// Adds an RSU with a crossing of its own at each end, unless the path is full.
     fn create(&mut self, rloc: IpAddr) -> Option<Node> {
         if self.len() == MAX_RSUS {
             self.truncated = true;
@@ -256,24 +268,26 @@ impl Path {
         Some(node)
     }
 
+    /// Makes `to` follow `from`, by joining the crossings between them.
     fn link(&mut self, from: Node, to: Node, branch: bool) {
         // A list that runs out and back names each stretch twice.
         let exits = self.rsu(to).exits;
         if !self.rsu(from).exits.iter().any(|exit| exits.contains(exit)) {
-            self.mark(to, branch);
+            self.mark_branch(to, branch);
             let ahead = self.exit(from, Direction::Forward);
             self.merge(ahead, self.exit(to, Direction::Backward));
         }
     }
 
-    fn mark(&mut self, node: Node, branch: bool) {
+    /// If `branch` is set, notes that a vehicle leaves the through line to reach this RSU.
+    fn mark_branch(&mut self, node: Node, branch: bool) {
         let before = self.exit(node, Direction::Backward);
         for arm in &mut self.crossings[before] {
             arm.branch |= branch && arm.node == node;
         }
     }
 
-    /// Moves the smaller crossing's arms, so that building stays near linear.
+    /// Joins two crossings. The arms of the smaller move, so that building takes nearly linear time.
     fn merge(&mut self, a: usize, b: usize) {
         let smaller = self.crossings[a].len() < self.crossings[b].len();
         let (kept, emptied) = if smaller { (b, a) } else { (a, b) };

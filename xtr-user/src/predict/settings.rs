@@ -21,10 +21,11 @@ pub enum Pattern {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LookAhead {
     Rsus(u8),
-    /// The rest of the list, as in the draft.
+    /// The whole rest of the list gets them, as in the draft.
     All,
 }
 
+/// The keys of `[[xtr.mobility]]` that shape a vehicle's window.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Settings {
@@ -36,7 +37,7 @@ pub struct Settings {
     /// The longest that the RSU just left stays in the window.
     #[serde(with = "humantime_serde")]
     pub linger: Duration,
-    /// How long a surprise may cost extra copies.
+    /// How long unexpected evidence, such as that of a reversal, may cost extra copies.
     #[serde(with = "humantime_serde")]
     pub settle_time: Duration,
     /// How long the search for a lost vehicle rests on each part of a long path.
@@ -45,7 +46,7 @@ pub struct Settings {
     /// How far ahead of a fix to look, at the vehicle's speed.
     #[serde(with = "humantime_serde")]
     pub look_ahead_time: Duration,
-    /// Metres a second. A fix that implies more is impossible.
+    /// A fix that implies more metres a second than this is impossible.
     pub max_speed: f64,
 }
 
@@ -76,7 +77,7 @@ const SHORTEST: Duration = Duration::from_millis(10);
 const LONGEST: Duration = Duration::from_secs(3600);
 
 impl Settings {
-    /// For the configuration loader. A tracker clamps what this refuses.
+    /// Checks the settings for the configuration loader. A tracker clamps what this refuses.
     pub fn validate(&self) -> Result<(), SettingsError> {
         for (key, least, value) in self.clone().durations() {
             if !(least..=LONGEST).contains(value) {
@@ -89,7 +90,7 @@ impl Settings {
         Ok(())
     }
 
-    /// With durations that can neither overflow a deadline nor spin a timer.
+    /// Bounds the durations, so that they can neither overflow a deadline nor make a timer spin.
     pub(super) fn clamped(mut self) -> Self {
         for (_, least, value) in self.durations() {
             *value = (*value).clamp(least, LONGEST);
@@ -97,6 +98,7 @@ impl Settings {
         self
     }
 
+    /// Each duration, with its key and its least value.
     fn durations(&mut self) -> [(&'static str, Duration, &mut Duration); 5] {
         [
             ("stale-after", SHORTEST, &mut self.stale_after),
@@ -115,8 +117,8 @@ impl Settings {
         }
     }
 
-    /// Receivers report once a second, so a fix outlives other evidence; but it says nothing about
-    /// the time beyond its own look-ahead.
+    /// How long a fix stays fresh. Receivers report once a second, so a fix outlives other evidence;
+    /// but it says nothing about the time beyond its own look-ahead.
     pub(super) fn fix_lifetime(&self) -> Duration {
         (self.stale_after * 2).min(self.look_ahead_time)
     }

@@ -1,4 +1,4 @@
-//! Follows one vehicle, or one group of EIDs that travel together.
+//! Follows one vehicle, which may carry a whole cohort of EIDs, along its path.
 
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
@@ -16,19 +16,23 @@ use super::{
 };
 use crate::geo::Fix;
 
-/// RSUs beyond the look-ahead that are probed, so that a dead one is known before it matters.
+/// This many RSUs beyond the look-ahead are probed, so that a dead one is known before it matters.
 const WATCHED_BEYOND: usize = 2;
+/// The most RSUs that are probed for one vehicle.
 const MAX_WATCHED: usize = 4 * MAX_WINDOW;
 
+/// Something that shows where a vehicle is.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Evidence {
-    /// The outer source of the EID's own packet. It may be late or forged.
+    /// A packet from the vehicle had this RSU as its outer source. It may be late or forged.
     Packet(IpAddr),
     /// The RSU says that it serves the vehicle.
     Report(IpAddr),
+    /// The vehicle has given its geographic position.
     Fix(Fix),
 }
 
+/// What a tracker believes, for `xtr show`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Status {
     /// The RSU that is taken to serve the vehicle.
@@ -37,37 +41,43 @@ pub struct Status {
     pub window: Vec<IpAddr>,
     pub evidence: Option<EvidenceKind>,
     pub evidence_age_ms: Option<u64>,
-    /// Metres a second, while fixes are fresh.
+    /// The speed in metres a second, which is known only while fixes are fresh.
     pub speed: Option<f64>,
     pub handovers: u64,
     pub lost: bool,
 }
 
+/// Turns evidence of one vehicle's position into its window.
+///
 /// Every method that takes `&mut self` returns whether the set of RLOCs in the window changed.
 #[derive(Clone, Debug)]
 pub struct Tracker {
-    terrain: Terrain,
+    line: Line,
+    /// This is `None` until there has been some evidence.
     belief: Option<Belief>,
-    /// Boxed, since most vehicles send no fixes.
-    bearings: Option<Box<Bearings>>,
+    /// This is boxed, since most vehicles send no fixes.
+    fixes: Option<Box<Fixes>>,
     window: SmallVec<[IpAddr; 3]>,
+    /// When the window must be chosen again, even if the evidence has not aged.
     expires: Option<Instant>,
     /// The time that the window was chosen for.
     now: Instant,
+    /// When the search for a vehicle that has never been seen began.
     started: Instant,
     handovers: u64,
     lost: bool,
 }
 
+/// What a tracker is told about the line, as opposed to what it infers about the vehicle.
 #[derive(Clone, Debug)]
-struct Terrain {
+struct Line {
     path: Arc<Path>,
     settings: Settings,
-    /// Sorted.
+    /// The RSUs that fail their probes, in ascending order.
     dead: Vec<Node>,
 }
 
-impl Terrain {
+impl Line {
     fn graph(&self) -> Graph<'_> {
         Graph {
             path: &self.path,
@@ -77,23 +87,24 @@ impl Terrain {
     }
 }
 
+/// What the vehicle's position fixes say.
 #[derive(Clone, Debug)]
-struct Bearings {
+struct Fixes {
     motion: Motion,
-    /// From the last fix that was believed.
+    /// The reachability set of the last fix that was believed.
     reach: Reach,
 }
 
 impl Tracker {
     pub fn new(path: Arc<Path>, settings: Settings, now: Instant) -> Self {
         let mut tracker = Self {
-            terrain: Terrain {
+            line: Line {
                 path,
                 settings: settings.clamped(),
                 dead: Vec::new(),
             },
             belief: None,
-            bearings: None,
+            fixes: None,
             window: SmallVec::new(),
             expires: None,
             now,
@@ -101,7 +112,7 @@ impl Tracker {
             handovers: 0,
             lost: false,
         };
-        tracker.choose(now);
+        tracker.update_window(now);
         tracker
     }
 
@@ -112,79 +123,79 @@ impl Tracker {
             Evidence::Report(rloc) => (rloc, EvidenceKind::Report),
             Evidence::Fix(fix) => {
                 self.observe_fix(now, fix);
-                return self.choose(now);
+                return self.update_window(now);
             }
         };
-        let Some(node) = self.terrain.path.node(rloc) else {
+        let Some(node) = self.line.path.node(rloc) else {
             return false;
         };
         let due = self.next_deadline().is_some_and(|at| at <= now);
-        let fresh = |belief: &Belief| belief.is_fresh(now, &self.terrain.settings);
+        let fresh = |belief: &Belief| belief.is_fresh(now, &self.line.settings);
         let repeats = |b: &Belief| b.node == node && b.kind != EvidenceKind::Fix;
         let routine = !due && self.belief.as_ref().is_some_and(|b| fresh(b) && repeats(b));
-        if self.place(now, node, kind) && !self.has_fresh_fix(now) {
+        if self.place_at(now, node, kind) && !self.has_fresh_fix(now) {
             // The vehicle has left the place of its last fix.
-            self.bearings = None;
+            self.fixes = None;
         }
-        !routine && self.choose(now)
+        !routine && self.update_window(now)
     }
 
-    /// Keeps position and direction as far as the new path allows.
+    /// Moves the vehicle to a new path, keeping its position and direction as far as that allows.
     pub fn set_path(&mut self, now: Instant, path: Arc<Path>) -> bool {
-        let old = std::mem::replace(&mut self.terrain.path, path);
-        let Terrain { path, dead, .. } = &mut self.terrain;
+        let old = std::mem::replace(&mut self.line.path, path);
+        let Line { path, dead, .. } = &mut self.line;
         let remap = |node: &mut Node| path.node(old.rloc(*node)).map(|n| *node = n).is_some();
         dead.retain_mut(remap);
         dead.sort_unstable();
-        if let Some(bearings) = &mut self.bearings {
-            bearings.reach.nodes.retain(remap);
-            bearings.reach.holding = 0;
+        if let Some(fixes) = &mut self.fixes {
+            fixes.reach.nodes.retain(remap);
+            fixes.reach.holding = 0;
         }
         let new = Graph {
             dead: &[],
-            ..self.terrain.graph()
+            ..self.line.graph()
         };
         let old = Graph { path: &old, ..new };
         if let Some(belief) = self.belief.take() {
             self.belief = belief.transfer(old, new);
             self.started = now;
         }
-        self.survey(now);
-        self.choose(now)
+        self.update_reach(now);
+        self.update_window(now)
     }
 
     pub fn set_reachable(&mut self, now: Instant, rloc: IpAddr, reachable: bool) -> bool {
-        let Some(node) = self.terrain.path.node(rloc) else {
+        let Some(node) = self.line.path.node(rloc) else {
             return false;
         };
-        let dead = &mut self.terrain.dead;
+        let dead = &mut self.line.dead;
         match (dead.binary_search(&node), reachable) {
             (Ok(at), true) => drop(dead.remove(at)),
             (Err(at), false) => dead.insert(at, node),
             _ => return false,
         }
-        self.choose(now)
+        self.update_window(now)
     }
 
     pub fn set_settings(&mut self, now: Instant, settings: Settings) -> bool {
-        self.terrain.settings = settings.clamped();
-        self.survey(now);
-        self.choose(now)
+        self.line.settings = settings.clamped();
+        self.update_reach(now);
+        self.update_window(now)
     }
 
     /// When to call [`Self::on_timer`]. Repeated evidence only postpones it and an early call is
     /// harmless, so a timer needs moving only when the deadline comes closer.
     pub fn next_deadline(&self) -> Option<Instant> {
-        let settings = &self.terrain.settings;
+        let settings = &self.line.settings;
         let ageing = self.belief.iter().flat_map(|b| window::steps(b, settings));
-        let fix = self.bearings.iter();
-        let fix = fix.map(|bearings| bearings.motion.heard + settings.fix_lifetime());
+        let fix = self.fixes.iter();
+        let fix = fix.map(|fixes| fixes.motion.heard + settings.fix_lifetime());
         let deadlines = ageing.chain(fix).chain(self.expires);
         deadlines.filter(|&at| at > self.now).min()
     }
 
     pub fn on_timer(&mut self, now: Instant) -> bool {
-        self.next_deadline().is_some_and(|at| at <= now) && self.choose(now)
+        self.next_deadline().is_some_and(|at| at <= now) && self.update_window(now)
     }
 
     /// The RLOCs that get copies: 1 to [`MAX_WINDOW`] of them, in no promised order.
@@ -193,23 +204,23 @@ impl Tracker {
     }
 
     pub fn path(&self) -> &Arc<Path> {
-        &self.terrain.path
+        &self.line.path
     }
 
     /// The RSU that is taken to serve the vehicle, however old the evidence.
     pub fn position(&self) -> Option<IpAddr> {
-        Some(self.terrain.path.rloc(self.belief.as_ref()?.node))
+        Some(self.line.path.rloc(self.belief.as_ref()?.node))
     }
 
-    /// There is no fresh position, and the window leaves out some live RSU. This can change while
-    /// the window does not.
+    /// A vehicle is lost if its position is not fresh and the window leaves out some live RSU. This
+    /// can change while the window does not.
     pub fn is_lost(&self) -> bool {
         self.lost
     }
 
     /// The RSUs worth probing: the window, the next few, and the dead ones that it skips.
     pub fn watch_list(&self) -> Vec<IpAddr> {
-        let (graph, settings) = (self.terrain.graph(), &self.terrain.settings);
+        let (graph, settings) = (self.line.graph(), &self.line.settings);
         let mut nodes = Vec::new();
         if let Some(belief) = &self.belief {
             let depth = settings.depth();
@@ -222,7 +233,7 @@ impl Tracker {
             nodes.push(belief.node);
             nodes.extend(ahead.chain(around.filter(|v| v.dead)).map(|v| v.node));
         }
-        nodes.extend(self.bearings.iter().flat_map(|b| &b.reach.nodes));
+        nodes.extend(self.fixes.iter().flat_map(|b| &b.reach.nodes));
         if settings.pattern == Pattern::Random || !self.is_fresh(self.now) {
             nodes.extend(graph.dead.iter().take(MAX_WATCHED));
         }
@@ -236,9 +247,9 @@ impl Tracker {
     }
 
     pub fn status(&self, now: Instant) -> Status {
-        let (graph, settings) = (self.terrain.graph(), &self.terrain.settings);
+        let (graph, settings) = (self.line.graph(), &self.line.settings);
         let belief = self.belief.as_ref();
-        let bearings = self.bearings.as_ref().filter(|_| self.has_fresh_fix(now));
+        let fixes = self.fixes.as_ref().filter(|_| self.has_fresh_fix(now));
         let age = |belief: &Belief| now.saturating_duration_since(belief.heard).as_millis() as u64;
         Status {
             position: self.position(),
@@ -246,15 +257,15 @@ impl Tracker {
             window: self.window.to_vec(),
             evidence: belief.map(|belief| belief.kind),
             evidence_age_ms: belief.map(age),
-            speed: bearings.and_then(|bearings| bearings.motion.speed),
+            speed: fixes.and_then(|fixes| fixes.motion.speed),
             handovers: self.handovers,
             lost: self.lost,
         }
     }
 
-    /// Says whether the vehicle moved.
-    fn place(&mut self, now: Instant, node: Node, kind: EvidenceKind) -> bool {
-        let (graph, settings) = (self.terrain.graph(), &self.terrain.settings);
+    /// Takes in evidence that the vehicle is at `node`, and says whether it is believed to have moved.
+    fn place_at(&mut self, now: Instant, node: Node, kind: EvidenceKind) -> bool {
+        let (graph, settings) = (self.line.graph(), &self.line.settings);
         let first = || Belief::new(now, node, kind, settings);
         let belief = self.belief.get_or_insert_with(first);
         let moved = belief.observe(now, node, kind, graph, settings);
@@ -263,73 +274,75 @@ impl Tracker {
     }
 
     fn observe_fix(&mut self, now: Instant, fix: Fix) {
-        let last = self.bearings.as_ref().map(|bearings| &bearings.motion);
-        let motion = Motion::new(now, fix, last, self.terrain.settings.max_speed);
+        let last = self.fixes.as_ref().map(|fixes| &fixes.motion);
+        let motion = Motion::new(now, fix, last, self.line.settings.max_speed);
         let reach = Reach::default();
-        let first = || Box::new(Bearings { motion, reach });
-        self.bearings.get_or_insert_with(first).motion = motion;
+        let first = || Box::new(Fixes { motion, reach });
+        self.fixes.get_or_insert_with(first).motion = motion;
 
         // A fix gives the position only while the radio says nothing.
-        if !self.survey(now) || self.heard_by_radio(now).is_some() {
+        if !self.update_reach(now) || self.heard_by_radio(now).is_some() {
             return;
         }
-        let Some(Bearings { reach, .. }) = self.bearings.as_deref() else {
+        let Some(Fixes { reach, .. }) = self.fixes.as_deref() else {
             return;
         };
-        let live = |node: &Node| !self.terrain.graph().is_dead(*node);
+        let live = |node: &Node| !self.line.graph().is_dead(*node);
         let mut holding = reach.nodes[..reach.holding].iter().copied().filter(live);
         let current = self.belief.as_ref().map(|belief| belief.node);
         let stays = holding.clone().find(|&node| Some(node) == current);
         if let Some(node) = stays.or_else(|| holding.next()) {
-            self.place(now, node, EvidenceKind::Fix);
+            self.place_at(now, node, EvidenceKind::Fix);
         }
     }
 
     /// Works out the reachability set, and says whether the last fix was good for that.
-    fn survey(&mut self, now: Instant) -> bool {
+    fn update_reach(&mut self, now: Instant) -> bool {
         let believed = self.believes_fix(now);
-        let Terrain { path, settings, .. } = &self.terrain;
-        if let Some(bearings) = self.bearings.as_mut().filter(|_| believed) {
-            let motion = &bearings.motion;
-            bearings.reach = (path.coverage()).reach(path, motion, settings.look_ahead_time);
+        let Line { path, settings, .. } = &self.line;
+        if let Some(fixes) = self.fixes.as_mut().filter(|_| believed) {
+            let motion = &fixes.motion;
+            fixes.reach = (path.coverage()).reach(path, motion, settings.look_ahead_time);
         }
         believed
     }
 
     fn is_fresh(&self, now: Instant) -> bool {
-        let fresh = |belief: &Belief| belief.is_fresh(now, &self.terrain.settings);
+        let fresh = |belief: &Belief| belief.is_fresh(now, &self.line.settings);
         self.belief.as_ref().is_some_and(fresh)
     }
 
+    /// The RSU that has lately heard the vehicle, if one has.
     fn heard_by_radio(&self, now: Instant) -> Option<Node> {
         let belief = self.belief.as_ref()?;
         (belief.kind != EvidenceKind::Fix && self.is_fresh(now)).then_some(belief.node)
     }
 
     fn has_fresh_fix(&self, now: Instant) -> bool {
-        let lifetime = self.terrain.settings.fix_lifetime();
-        (self.bearings.as_ref()).is_some_and(|bearings| now < bearings.motion.heard + lifetime)
+        let lifetime = self.line.settings.fix_lifetime();
+        (self.fixes.as_ref()).is_some_and(|fixes| now < fixes.motion.heard + lifetime)
     }
 
-    /// The last fix is fresh, possible, and not contradicted by the radio.
+    /// Whether the last fix is fresh, possible, and not contradicted by the radio.
     fn believes_fix(&self, now: Instant) -> bool {
-        let Some(Bearings { motion, .. }) = self.bearings.as_deref() else {
+        let Some(Fixes { motion, .. }) = self.fixes.as_deref() else {
             return false;
         };
-        let path = &self.terrain.path;
+        let path = &self.line.path;
         let agrees = |node| path.coverage().admits(path, node, motion.location.point);
         self.has_fresh_fix(now) && motion.possible && self.heard_by_radio(now).is_none_or(agrees)
     }
 
+    /// Says how much the last fix counts in the choice of the window.
     fn geo(&self, now: Instant, belief: &Belief) -> Geo<'_> {
-        let Some(Bearings { motion, reach }) = self.bearings.as_deref() else {
+        let Some(Fixes { motion, reach }) = self.fixes.as_deref() else {
             return Geo::Nothing;
         };
         // Circles say nothing of an RSU without a position, nor of what a vehicle does in a hole
         // or beside a dead RSU.
-        let graph = self.terrain.graph();
+        let graph = self.line.graph();
         let placed = |node| !graph.path.locations(node).is_empty();
-        let depth = self.terrain.settings.depth();
+        let depth = self.line.settings.depth();
         let mut around = graph.walk(belief.node, &Direction::BOTH, depth, Route::Through);
         let decides = reach.holding > 0
             && motion.speed.is_some()
@@ -343,14 +356,15 @@ impl Tracker {
         }
     }
 
-    fn choose(&mut self, now: Instant) -> bool {
+    /// Chooses the window for this time, and says whether it has changed.
+    fn update_window(&mut self, now: Instant) -> bool {
         let now = now.max(self.now);
-        let mut graph = self.terrain.graph();
+        let mut graph = self.line.graph();
         if graph.dead.len() == graph.path.len() {
             // Probes that all fail say more about this router than about the RSUs.
             graph.dead = &[];
         }
-        let mut window = Window::new(now, graph, &self.terrain.settings);
+        let mut window = Window::new(now, graph, &self.line.settings);
         let mut located = self.is_fresh(now);
         match &self.belief {
             Some(belief) => {

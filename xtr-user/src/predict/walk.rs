@@ -1,4 +1,4 @@
-//! Bounded walks along a path, nearest RSU first.
+//! Walks along a path, which visit the nearest RSUs first and do a bounded amount of work.
 
 use std::collections::VecDeque;
 
@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::path::{Arm, Direction, Node, Path};
 
-/// Bounds the work of a walk, however many RSUs are dead.
+/// A walk visits no more RSUs than this, however many of them are dead.
 const MAX_VISITS: usize = 256;
 /// Arms of one junction beyond this many are ignored.
 const MAX_ARMS: usize = 32;
@@ -15,33 +15,38 @@ const MAX_ARMS: usize = 32;
 #[derive(Clone, Copy)]
 pub(super) struct Graph<'a> {
     pub path: &'a Path,
-    /// Sorted.
+    /// The RSUs that fail their probes, in ascending order.
     pub dead: &'a [Node],
     /// Whether the first RSU follows the last.
     pub wraps: bool,
 }
 
+/// How far a walk goes at junctions, and where lists are joined.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Route {
+    /// It follows every branch to the full depth.
     Everywhere,
-    /// Along the through line, and to the first live RSU of each turning (draft §5).
+    /// It follows the through line, and each branch as far as its first live RSU (draft §5).
     Through,
-    /// The same, as far as the end of the record (draft §4.3).
+    /// It does the same, but stops where one list ends and the next begins (draft §4.3).
     Record,
 }
 
+/// An RSU that a walk has reached.
 #[derive(Clone, Copy)]
 pub(super) struct Visit {
     pub node: Node,
     /// The direction of a vehicle that came this way.
     pub heading: Direction,
-    /// 1 for the next RSU. Dead RSUs on the way do not count.
+    /// Its distance from the start, which is 1 for the next RSU. Dead RSUs on the way do not count.
     pub hops: usize,
     pub dead: bool,
+    /// Whether the walk entered or left a branch to get here.
     turned: bool,
 }
 
 impl<'a> Graph<'a> {
+    /// The path with every RSU alive, and with ends that do not meet.
     pub fn whole(path: &'a Path) -> Self {
         Self {
             path,
@@ -54,7 +59,7 @@ impl<'a> Graph<'a> {
         self.dead.binary_search(&node).is_ok()
     }
 
-    /// The RSUs, dead ones too, within `depth` hops of `from`.
+    /// Visits the RSUs within `depth` hops of `from`, including the dead ones.
     pub fn walk(self, from: Node, headings: &[Direction], depth: usize, route: Route) -> Walk<'a> {
         let mut walk = Walk {
             graph: self,
@@ -81,12 +86,13 @@ impl<'a> Graph<'a> {
         walk.all(|visit| visit.dead)
     }
 
-    /// The shortest way to `to` for a vehicle that sets off in `heading`.
+    /// Finds the shortest way to `to` for a vehicle that sets off in `heading`.
     pub fn way(self, from: Node, heading: Direction, to: Node, depth: usize) -> Option<Visit> {
         let mut walk = self.walk(from, &[heading], depth, Route::Everywhere);
         walk.find(|visit| visit.node == to)
     }
 
+    /// On a ring, the arm that leads from one end of the list to the other.
     fn wrap(self, node: Node, heading: Direction) -> Option<Arm> {
         let (first, last) = self.path.ends().filter(|_| self.wraps)?;
         let (from, to) = match heading {
@@ -101,6 +107,7 @@ impl<'a> Graph<'a> {
     }
 }
 
+/// A breadth-first search, in which passing a dead RSU costs no hop.
 pub(super) struct Walk<'a> {
     graph: Graph<'a>,
     route: Route,
@@ -110,6 +117,7 @@ pub(super) struct Walk<'a> {
 }
 
 impl Walk<'_> {
+    /// Queues the RSUs that follow this one.
     fn leave(&mut self, from: Visit) {
         let hops = from.hops + usize::from(!from.dead);
         if hops > self.depth {

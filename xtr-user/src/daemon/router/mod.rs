@@ -38,12 +38,13 @@ use crate::{
     wire::{Eid, IpEid, MAX_MESSAGE},
 };
 
-/// Events, and then messages, that are taken before the other inputs get a turn.
+/// The most inputs that are taken from one source before the others get a turn.
 const BATCH: usize = 256;
-/// How long a backlog may put the timers off.
+/// The longest that due timers wait while a backlog of events and messages is served.
 const CATCH_UP: Duration = Duration::from_millis(50);
-/// Changes of links, addresses and routes come in bursts, and are read once for each.
-const SETTLE: Duration = Duration::from_millis(20);
+/// Changes of links, addresses and routes come in bursts. The network is read this long after the
+/// first change, so that it is read once for the whole burst.
+const NETWORK_DELAY: Duration = Duration::from_millis(20);
 
 pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let (requests, inbox) = mpsc::channel(QUEUE);
@@ -67,7 +68,7 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
                 config,
                 xtr_id,
                 &feeds,
-                Sockets::beside(sockets.unwrap_or_default()),
+                Sockets::with_shared(sockets.unwrap_or_default()),
             )?;
             return_freed_memory();
             report.send(()).ok();
@@ -83,18 +84,22 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     }
 }
 
+/// The router's logic, and all the I/O that it needs.
 struct Daemon {
     router: Router,
     datapath: Datapath,
     sockets: Sockets,
-    /// Holds every descriptor. They come and go with links, and the kernel forgets a closed one.
+    /// It watches every descriptor. They come and go with links, and the kernel forgets a closed one.
     epoll: Epoll,
     neighbour_sockets: NeighbourSockets,
     actions: Vec<Action>,
     buffer: Vec<u8>,
+    /// When the data plane does its periodic housekeeping.
     next_tick: Instant,
+    /// When to read the links, addresses and routes again, if they have changed.
     reload_network_at: Option<Instant>,
-    settle: Duration,
+    /// How long after a change that is. It grows if reading them is slow.
+    network_delay: Duration,
 }
 
 impl Daemon {
@@ -128,7 +133,7 @@ impl Daemon {
             buffer: vec![0; MAX_MESSAGE],
             next_tick: Instant::now() + datapath::TICK,
             reload_network_at: None,
-            settle: SETTLE,
+            network_delay: NETWORK_DELAY,
         };
         daemon.act(None);
         daemon.datapath.commit()?;
@@ -150,7 +155,7 @@ impl Daemon {
         let epoll = readiness(self.epoll.0.as_fd())?;
         let mut timer = std::pin::pin!(sleep_until(Instant::now().into()));
         loop {
-            let deadline = self.keep_time();
+            let deadline = self.run_timers();
             if timer.deadline() != deadline.into() || timer.is_elapsed() {
                 timer.as_mut().reset(deadline.into());
             }
@@ -188,6 +193,7 @@ impl Daemon {
         }
     }
 
+    /// Gives the router the time and one input, and carries out the actions that follow.
     fn with_router<T>(&mut self, input: impl FnOnce(&mut Router) -> T) -> T {
         self.router.advance(Instant::now());
         let result = input(&mut self.router);
@@ -199,15 +205,17 @@ impl Daemon {
     /// that caused them, so that an answer comes from where it was asked.
     fn act(&mut self, exchange: Option<(IpAddr, IpAddr)>) {
         self.router.take_actions(&self.datapath, &mut self.actions);
-        let flushes = self
+        let drains_queue = self
             .actions
             .iter()
             .filter(|action| matches!(action, Action::Tunnel { .. }))
             .nth(1)
             .is_some();
-        let opens = |action: &Action| matches!(action, Action::Route(..) | Action::Cohort(..));
-        if flushes && self.actions.iter().any(opens) {
-            // More packets have come while the queue was sent, and XDP's must not overtake them.
+        let opens_fast_path =
+            |action: &Action| matches!(action, Action::Route(..) | Action::Cohort(..));
+        if drains_queue && self.actions.iter().any(opens_fast_path) {
+            // A mapping has come, and the packets that waited for it are about to be sent. More reach
+            // the ring meanwhile, so the writes that let XDP forward wait until those are sent too.
             let mut writes = Vec::new();
             for _ in 0..BATCH {
                 writes.extend(self.actions.extract_if(.., |action| !action.sends()));
@@ -242,14 +250,14 @@ impl Daemon {
         self.actions.shrink_to(1024);
     }
 
-    /// Does what is due, and gives the next deadline.
-    fn keep_time(&mut self) -> Instant {
+    /// Fires the timers that are due, and gives the next deadline.
+    fn run_timers(&mut self) -> Instant {
         let now = Instant::now();
         if self.reload_network_at.take_if(|at| *at <= now).is_some() {
             self.datapath.reload_network();
             self.follow_links();
             // A busy routing daemon may take a tenth of our time at most.
-            self.settle = SETTLE.max(now.elapsed() * 10);
+            self.network_delay = NETWORK_DELAY.max(now.elapsed() * 10);
         }
         if self.next_tick <= now {
             self.next_tick = now + datapath::TICK;
@@ -269,7 +277,7 @@ impl Daemon {
             .fold(self.next_tick, Instant::min)
     }
 
-    /// Takes what is waiting, and says whether there may be more.
+    /// Handles a batch of the events and messages that are waiting, and says whether there may be more.
     fn serve(&mut self) -> bool {
         let mut events = 0;
         while events < BATCH
@@ -301,11 +309,12 @@ impl Daemon {
         }
         if self.datapath.follow_network() {
             self.reload_network_at
-                .get_or_insert(Instant::now() + self.settle);
+                .get_or_insert(Instant::now() + self.network_delay);
         }
         [events, messages, frames].contains(&BATCH)
     }
 
+    /// Brings the sockets and the router into line with the links that the data plane now sees.
     fn follow_links(&mut self) {
         let links = self.datapath.links().clone();
         if let Err(error) = self.sockets.bind(&self.datapath) {
@@ -435,6 +444,7 @@ fn return_freed_memory() {
     }
 }
 
+/// Lets tokio wait until any descriptor in an epoll set is readable.
 #[allow(unsafe_code)]
 fn readiness(epoll: BorrowedFd) -> Result<AsyncFd<std::os::fd::OwnedFd>> {
     // SAFETY: the copy is owned, and stays open and unchanged until it is dropped.

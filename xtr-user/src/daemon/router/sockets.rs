@@ -13,6 +13,7 @@ use crate::{
     wire::CONTROL_PORT,
 };
 
+/// The sockets on which the router sends and receives control messages.
 pub struct Sockets {
     own: Vec<(IpAddr, UdpSocket)>,
     /// The sockets of a Map-Server in this process. The router sends on those that are at its
@@ -20,11 +21,12 @@ pub struct Sockets {
     shared: Vec<(IpAddr, UdpSocket)>,
     rlocs: Vec<IpAddr>,
     /// The index of the socket that was read last, so that a busy one cannot starve the others.
+    /// The index of the socket that was read last.
     turn: usize,
 }
 
 impl Sockets {
-    pub fn beside(shared: Vec<UdpSocket>) -> Self {
+    pub fn with_shared(shared: Vec<UdpSocket>) -> Self {
         let shared = shared
             .into_iter()
             .filter_map(|socket| Some((socket.local_addr().ok()?.ip(), socket)));
