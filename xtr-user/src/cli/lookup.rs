@@ -151,11 +151,15 @@ impl Session {
     pub fn wait(&mut self) -> anyhow::Result<bool> {
         if !self.warned_of_polling && self.known.values().any(|known| !known.subscribed) {
             self.warned_of_polling = true;
-            let cause =
-                match self.is_protected() || self.resolver.settings().subscription_key.is_some() {
-                    true => "the server did not confirm the subscription with this key",
-                    false => "a subscription needs --key-file",
-                };
+            let has_key =
+                self.is_protected() || self.resolver.settings().subscription_key.is_some();
+            let cause = if !has_key {
+                "a subscription needs --key-file"
+            } else if self.resolver.counters().subscriptions_unverified > 0 {
+                "the server did not confirm the subscription with this key"
+            } else {
+                "the server offers no subscription to this EID"
+            };
             writeln!(io::stderr(), "note: {cause}; asking once a second instead")?;
         }
         self.step(

@@ -251,10 +251,12 @@ impl Args {
     }
 }
 
+/// The conversation with the Map-Servers.
 struct Exchange {
     client: Client,
     registrar: Registrar,
     servers: Vec<Endpoint>,
+    /// The servers that have confirmed the latest record.
     confirmed: BTreeSet<SocketAddr>,
 }
 
@@ -271,7 +273,7 @@ impl Exchange {
         }
     }
 
-    /// Gives false on a signal.
+    /// Waits for one message or timer, and acts on it. Returns false on a signal.
     fn step(&mut self, deadline: Option<Instant>) -> io::Result<bool> {
         let event = self.client.wait(
             self.registrar
@@ -292,6 +294,15 @@ impl Exchange {
         Ok(true)
     }
 
+    /// Whether each server has confirmed the record, or has said why it does not.
+    fn all_have_answered(&self) -> bool {
+        let mut servers = self.registrar.status(Instant::now()).into_iter();
+        servers.all(|server| {
+            self.confirmed.contains(&server.address.0)
+                || server.records.iter().all(|it| it.refusal.is_some())
+        })
+    }
+
     /// Sends `record`, waits for every server, and says which of them did not confirm it and why.
     fn submit(
         &mut self,
@@ -303,10 +314,8 @@ impl Exchange {
         let output = self.registrar.set(Instant::now(), record.clone(), merge);
         self.apply(output);
         let deadline = Instant::now() + timeout.min(Duration::from_hours(24));
-        while !self.registrar.is_settled()
-            && Instant::now() < deadline
-            && self.step(Some(deadline))?
-        {}
+        while !self.all_have_answered() && Instant::now() < deadline && self.step(Some(deadline))? {
+        }
         let status = self.registrar.status(Instant::now()).into_iter();
         let complaint = |status: registrar::ServerStatus| {
             let cause = status
@@ -361,10 +370,12 @@ impl Exchange {
             }
             for status in self.registrar.status(Instant::now()) {
                 if status.state != State::Registered && self.confirmed.remove(&status.address.0) {
+                    let cause = status.last_error.map(|it| format!(" ({it})"));
                     writeln!(
                         io::stderr(),
-                        "warning: {} has stopped confirming; still trying",
-                        status.address
+                        "warning: {} has stopped confirming{}; still trying",
+                        status.address,
+                        cause.unwrap_or_default()
                     )?;
                 }
             }
@@ -399,6 +410,7 @@ pub fn run(mut args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let settings = Settings {
         period: args.interval,
         use_ttl: !args.keep_alive,
+        third_party: true,
         ..Settings::new(args.map_server.iter().map(server).collect(), ids)
     };
     let mut exchange = Exchange {

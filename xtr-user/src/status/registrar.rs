@@ -18,7 +18,7 @@ pub enum State {
     /// No Map-Notify was asked for.
     Sent,
     Withdrawing,
-    /// No Map-Notify has come yet.
+    /// No Map-Notify has come yet, or the Map-Server refuses it.
     Waiting,
 }
 
@@ -38,4 +38,7 @@ pub struct RecordStatus {
     pub state: State,
     pub merge: bool,
     pub locators: Vec<Address>,
+    /// Why the Map-Server refuses the record, if it has said so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<String>,
 }

@@ -5,6 +5,7 @@
 mod embedded;
 mod etcd;
 mod overlay;
+mod saved_clock;
 
 use std::{
     path::Path,
@@ -16,6 +17,7 @@ use std::{
 use anyhow::Context;
 use tokio::sync::mpsc::Sender;
 
+pub(crate) use self::saved_clock::SavedClock;
 use crate::{config::map_server::StoreSettings, control::map_server::Row};
 
 /// The layout of rows. A store with a higher number is refused untouched.

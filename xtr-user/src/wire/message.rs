@@ -283,6 +283,11 @@ impl MapRequest {
         }
     }
 
+    /// Whether it ends subscriptions: its one ITR-RLOC has AFI 0 (RFC 9437 §5).
+    pub fn is_unsubscription(&self) -> bool {
+        self.itr_rlocs[..] == [Address::None] && self.queries.iter().all(|query| query.subscribe)
+    }
+
     /// Where to answer a request that came from `sender`: that address if it is an ITR-RLOC, or
     /// else the first of its family, or else the first.
     pub fn reply_address(&self, sender: IpAddr) -> Option<IpAddr> {

@@ -6,6 +6,7 @@ mod bytes;
 mod ecm;
 mod eid;
 pub mod handover;
+pub mod inquiry;
 mod lcaf;
 mod locator;
 mod message;

@@ -181,6 +181,21 @@ impl Locator {
     }
 }
 
+/// Puts the locators that are IP addresses in ascending order, IPv4 first (RFC 9301 §5.5). The others,
+/// such as the lists of a path, have no such order and stay where they are.
+pub fn sort_locators(locators: &mut [Locator]) {
+    let ip = |locator: &Locator| locator.address.ip();
+    if locators.iter().filter_map(ip).is_sorted() {
+        return;
+    }
+    let mut sorted: Vec<_> = (locators.iter().filter(|it| ip(it).is_some()).cloned()).collect();
+    sorted.sort_by_key(ip);
+    let places = locators.iter_mut().filter(|it| ip(it).is_some());
+    for (place, locator) in places.zip(sorted) {
+        *place = locator;
+    }
+}
+
 impl Record {
     /// Unversioned and not authoritative.
     pub fn new(eid: impl Into<Eid>, ttl: Ttl, locators: Vec<Locator>) -> Self {
@@ -203,6 +218,11 @@ impl Record {
 
     pub fn is_negative(&self) -> bool {
         self.locators.is_empty()
+    }
+
+    /// See [`sort_locators`].
+    pub fn sort_locators(&mut self) {
+        sort_locators(&mut self.locators);
     }
 
     /// One record, and nothing after it.

@@ -1,9 +1,12 @@
 //! A real Map-Server and the tools, on the loopback of a namespace.
 
+mod clocks;
 mod etcd;
 mod etcd_login;
+pub mod fake_clock;
 mod positions;
 mod protocol;
+mod refusals;
 mod store;
 mod tools;
 

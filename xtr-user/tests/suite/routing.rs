@@ -20,6 +20,7 @@ mod net;
 mod outer;
 mod packets;
 mod positions;
+mod registration;
 mod replication;
 mod resolution;
 mod roles;

@@ -20,6 +20,8 @@ counters! {
     replies_negative,
     registers,
     registers_acknowledged,
+    inquiries,
+    refusals_sent,
     registrations_changed,
     registrations_refreshed,
     registrations_withdrawn,
@@ -63,6 +65,7 @@ counters! {
     dropped_receive_failed,
 }
 
+/// A count for each [`Counter`].
 pub struct Counters([u64; NAMES.len()]);
 
 impl Default for Counters {

@@ -10,18 +10,20 @@ use super::{
     shards::{self, Shards, Slot},
 };
 
-/// Keys with wildcards or ranges that one lookup compares, for each prefix that covers it.
+/// How many keys with wildcards or ranges one lookup compares, for each prefix that covers it.
 pub const MAX_COMPARED: usize = 4096;
 
 pub struct Index<V> {
     entries: Vec<Option<(Key, V)>>,
+    /// The slots of `entries` that are empty.
     free: Vec<Slot>,
     shards: Shards,
     prefixes: BTreeSet<Prefix>,
-    /// The other keys by anchor: `wide` if they can cover a different key.
-    wide: BTreeSet<(Prefix, Slot)>,
-    narrow: BTreeSet<(Prefix, Slot)>,
-    /// How many prefixes and wide keys have each length, by instance and family.
+    /// The keys with a range or a wildcard, by anchor. A lookup must compare these one by one.
+    ranged: BTreeSet<(Prefix, Slot)>,
+    /// The remaining keys, by anchor.
+    exact: BTreeSet<(Prefix, Slot)>,
+    /// How many prefixes and ranged keys have each length, by instance and family.
     lengths: BTreeMap<(Prefix, u8), usize>,
 }
 
@@ -32,13 +34,14 @@ impl<V> Default for Index<V> {
             free: Vec::new(),
             shards: Shards::default(),
             prefixes: BTreeSet::new(),
-            wide: BTreeSet::new(),
-            narrow: BTreeSet::new(),
+            ranged: BTreeSet::new(),
+            exact: BTreeSet::new(),
             lengths: BTreeMap::new(),
         }
     }
 }
 
+/// The key in `Index::lengths` under which a prefix is counted.
 fn length_of(prefix: Prefix) -> (Prefix, u8) {
     (prefix.widened(0), prefix.mask_len())
 }
@@ -72,7 +75,7 @@ impl<V> Index<V> {
     }
 
     /// Brings the entries of many keys into the processor's cache.
-    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a Key>, touch: impl Fn(&V)) {
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a Key>, touch: impl Fn(&V)) {
         let slots = self.shards.likely(keys);
         for (key, value) in slots.into_iter().filter_map(|slot| self.at(slot)) {
             std::hint::black_box(matches!(key, Key::Prefix(_)));
@@ -97,23 +100,24 @@ impl<V> Index<V> {
     where
         V: Default,
     {
-        let slot = self.find(key).unwrap_or_else(|| self.claim(key));
+        let slot = self.find(key).unwrap_or_else(|| self.allocate(key));
         let entry = self.entries[slot as usize].get_or_insert_with(|| (key.clone(), V::default()));
         (slot, &mut entry.1)
     }
 
-    fn claim(&mut self, key: &Key) -> Slot {
+    /// Takes a free slot for a new key, and files the key in the indexes.
+    fn allocate(&mut self, key: &Key) -> Slot {
         let slot = (self.free.pop()).unwrap_or_else(|| shards::push(&mut self.entries, None));
         let key_at = |slot| Some(&self.entries.get(slot as usize)?.as_ref()?.0);
         self.shards.insert(key, slot, key_at);
         let anchor = key.anchor();
-        if key.is_narrow() {
-            self.narrow.insert((anchor, slot));
+        if key.is_exact() {
+            self.exact.insert((anchor, slot));
             return slot;
         }
         match key {
             Key::Prefix(_) => self.prefixes.insert(anchor),
-            Key::Rich(_) => self.wide.insert((anchor, slot)),
+            Key::Lcaf(_) => self.ranged.insert((anchor, slot)),
         };
         *self.lengths.entry(length_of(anchor)).or_default() += 1;
         slot
@@ -126,13 +130,13 @@ impl<V> Index<V> {
         self.free.push(slot);
         self.shards.remove(&key, slot);
         let anchor = key.anchor();
-        if key.is_narrow() {
-            self.narrow.remove(&(anchor, slot));
+        if key.is_exact() {
+            self.exact.remove(&(anchor, slot));
             return;
         }
         match key {
             Key::Prefix(_) => self.prefixes.remove(&anchor),
-            Key::Rich(_) => self.wide.remove(&(anchor, slot)),
+            Key::Lcaf(_) => self.ranged.remove(&(anchor, slot)),
         };
         if let Some(count) = self.lengths.get_mut(&length_of(anchor)) {
             *count -= 1;
@@ -153,7 +157,7 @@ impl<V> Index<V> {
     /// The most specific entry that covers `key`.
     pub fn best(&self, key: &Key) -> Option<(&Key, &V)> {
         match key {
-            Key::Prefix(prefix) if self.wide.is_empty() => {
+            Key::Prefix(prefix) if self.ranged.is_empty() => {
                 (self.around(*prefix)).find_map(|prefix| self.get(&Key::Prefix(prefix)))
             }
             _ => (self.get(key)).or_else(|| self.covering(key).into_iter().next()),
@@ -170,12 +174,14 @@ impl<V> Index<V> {
     /// [`Self::covering`], without the list.
     pub fn each_covering<'a>(&'a self, key: &Key, mut visit: impl FnMut(&'a Key, &'a V)) {
         let mut visit = |(held, value)| visit(held, value);
-        self.get(key).map(&mut visit);
+        if let Some(exact) = self.get(key) {
+            visit(exact);
+        }
         (key.shorter_names().filter_map(|name| self.get(&name))).for_each(&mut visit);
         let matches = |(held, _): &(&Key, &V)| *held != key && held.covers(key);
         for prefix in self.around(key.anchor()) {
-            if !self.wide.is_empty() {
-                let slots = self.wide.range((prefix, 0)..=(prefix, Slot::MAX));
+            if !self.ranged.is_empty() {
+                let slots = self.ranged.range((prefix, 0)..=(prefix, Slot::MAX));
                 let anchored = slots
                     .take(MAX_COMPARED)
                     .filter_map(|&(_, slot)| self.at(slot));
@@ -183,7 +189,9 @@ impl<V> Index<V> {
                 found.sort_by_key(|(held, _)| (held.breadth(), *held));
                 found.into_iter().for_each(&mut visit);
             }
-            (self.get(&Key::Prefix(prefix)).filter(matches)).map(&mut visit);
+            if let Some(plain) = self.get(&Key::Prefix(prefix)).filter(matches) {
+                visit(plain);
+            }
         }
     }
 
@@ -204,7 +212,10 @@ impl<V> Index<V> {
     pub fn inside<'a>(&'a self, key: &Key, limit: usize) -> impl Iterator<Item = (&'a Key, &'a V)> {
         let anchor = key.anchor();
         let span = (anchor, 0)..(anchor.end(), 0);
-        let anchored = self.wide.range(span.clone()).chain(self.narrow.range(span));
+        let anchored = self
+            .ranged
+            .range(span.clone())
+            .chain(self.exact.range(span));
         let anchored = (anchored.take(if key.has_inside() { limit } else { 0 }))
             .filter_map(|&(_, slot)| self.at(slot))
             .filter(move |(held, _)| *held != key && key.covers(held));

@@ -8,29 +8,23 @@ use std::{
     net::{IpAddr, SocketAddr},
 };
 
-use super::{
-    Millis, key::Key, mapping::Place, outbox::Outbox, replay::Sender, subscribe::SubscriptionId,
-};
+use super::{clock::Millis, ids::RowId, outbox::Outbox};
 use crate::config::map_server::StoreSettings;
 
-/// Rows in one write; encoding them must not hold up replies.
+/// How many rows go in one write. Encoding them must not hold up replies.
 const BATCH: usize = 2048;
-/// How long a row that nobody waits for may stay unwritten.
+/// How long a row that nobody waits for may stay unwritten, alone and beside other servers.
 const LAZY: Millis = 1000;
 const LAZY_SHARED: Millis = 200;
-/// Unwritten rows beyond which changes are refused.
+/// With this many unwritten rows, changes are refused.
 const MAX_BACKLOG: usize = 1_000_000;
-/// Bytes of acknowledgements that may wait. Routers repeat the registers that get none.
+/// How many bytes of acknowledgements may wait. Routers repeat the registers that get none.
 const MAX_HELD_BYTES: usize = 8 << 20;
+/// How long after a shared store has come back the other servers' rows may still be on their way.
+const CATCH_UP: Millis = 15_000;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RowId {
-    Part(Key, Place),
-    Nonce(Sender),
-    Subscription(SubscriptionId),
-}
-
-/// Names a round of writes. The default is durable from the start.
+/// The number of a round of writes, for an acknowledgement to wait on. The default is durable from
+/// the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ticket(u64);
 
@@ -51,7 +45,7 @@ impl Queue {
     }
 
     /// Starts the next round if the last is over.
-    fn turn(&mut self) -> bool {
+    fn start_round(&mut self) -> bool {
         let turning = self.closed.is_empty() && !self.open.is_empty();
         if turning {
             std::mem::swap(&mut self.open, &mut self.closed);
@@ -61,17 +55,26 @@ impl Queue {
 }
 
 pub struct Journal {
+    /// Whether there is a store at all.
     enabled: bool,
+    /// Whether other servers write to it too.
     shared: bool,
+    /// The rows for which an acknowledgement waits.
     urgent: Queue,
+    /// The rows for which nobody waits, and when they are next written.
     lazy: Queue,
     lazy_due: Millis,
     /// The batch that the store has, if any. Its rows matter only beside other servers.
     writing: Option<BTreeSet<RowId>>,
+    /// The round that new urgent rows join, and the last that is durable.
     open_round: Ticket,
     durable: Ticket,
+    /// The acknowledgements that wait, each with the addresses that it goes from and to.
     held: Vec<(Ticket, IpAddr, SocketAddr, Box<[u8]>)>,
     held_bytes: usize,
+    /// What is wrong with the store, and when it last recovered.
+    trouble: Option<String>,
+    recovered: Option<Millis>,
 }
 
 impl Journal {
@@ -87,11 +90,30 @@ impl Journal {
             durable: Ticket(0),
             held: Vec::new(),
             held_bytes: 0,
+            trouble: None,
+            recovered: None,
         }
     }
 
     pub fn is_shared(&self) -> bool {
         self.shared
+    }
+
+    pub fn trouble(&self) -> Option<&str> {
+        self.trouble.as_deref()
+    }
+
+    pub fn set_trouble(&mut self, trouble: Option<String>, now: Millis) {
+        if trouble.is_none() {
+            self.recovered = Some(now);
+        }
+        self.trouble = trouble;
+    }
+
+    /// Whether other servers may have written what has not come here yet.
+    pub fn may_lack_news(&self, now: Millis) -> bool {
+        let catching_up = self.recovered.is_some_and(|at| now < at + CATCH_UP);
+        self.shared && (self.trouble.is_some() || catching_up)
     }
 
     pub fn backlog(&self) -> usize {
@@ -107,13 +129,13 @@ impl Journal {
     }
 
     /// Whether the store has yet to confirm a change to `row`.
-    pub fn is_ahead(&self, row: &RowId) -> bool {
+    pub fn is_unwritten(&self, row: &RowId) -> bool {
         let writing = self.writing.as_ref().is_some_and(|rows| rows.contains(row));
         writing || self.urgent.holds(row) || self.lazy.holds(row)
     }
 
     /// Notes a row to be written as soon as the store is free.
-    pub fn now(&mut self, row: RowId, stamp: u64) -> Ticket {
+    pub fn write_now(&mut self, row: RowId, stamp: u64) -> Ticket {
         if self.enabled {
             self.urgent.open.insert(row, stamp);
         }
@@ -121,14 +143,14 @@ impl Journal {
     }
 
     /// Notes a row that nobody waits for.
-    pub fn soon(&mut self, row: RowId, stamp: u64) {
+    pub fn write_soon(&mut self, row: RowId, stamp: u64) {
         // Only a store that is down falls this far behind, and such rows mend themselves.
         if self.enabled && self.lazy.open.len() < MAX_BACKLOG {
             self.lazy.open.insert(row, stamp);
         }
     }
 
-    /// Covers every urgent row so far.
+    /// The ticket that is durable once every urgent row so far is.
     pub fn latest(&self) -> Ticket {
         Ticket(self.open_round.0 - u64::from(self.urgent.open.is_empty()))
     }
@@ -161,8 +183,8 @@ impl Journal {
         if self.writing.is_some() {
             return batch;
         }
-        self.open_round.0 += u64::from(self.urgent.turn());
-        if now >= self.lazy_due && self.lazy.turn() {
+        self.open_round.0 += u64::from(self.urgent.start_round());
+        if now >= self.lazy_due && self.lazy.start_round() {
             self.lazy_due = now + if self.shared { LAZY_SHARED } else { LAZY };
         }
         // Lazy rows get a share of every batch, but a small one when somebody is waiting.

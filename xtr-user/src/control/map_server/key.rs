@@ -10,13 +10,16 @@ use crate::{
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Key {
-    /// IPv4, IPv6 or MAC.
+    /// An IPv4, IPv6 or MAC prefix.
     Prefix(Prefix),
-    Rich(Arc<Rich>),
+    /// Any other EID: an LCAF, or a name.
+    Lcaf(Arc<LcafKey>),
 }
 
+/// A canonical EID, with what the tables ask of it most often.
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Rich {
+pub struct LcafKey {
+    /// See [`Key::anchor`].
     anchor: Prefix,
     eid: Eid,
     holds_position: bool,
@@ -33,6 +36,7 @@ pub fn holds_position(address: &Address) -> bool {
     found
 }
 
+/// The prefix of an IP or MAC address.
 fn plain(instance: u32, address: &Address, len: u8) -> Option<Prefix> {
     match address {
         Address::Ip(ip) => Prefix::ip(instance, *ip, len.min(if ip.is_ipv4() { 32 } else { 128 })),
@@ -81,7 +85,7 @@ impl From<&Eid> for Key {
             None => eid.canonical(),
         };
         let (instance, address) = eid.address.split_instance();
-        Self::Rich(Arc::new(Rich {
+        Self::Lcaf(Arc::new(LcafKey {
             anchor: anchor(instance, address, eid.mask_len)
                 .unwrap_or(Prefix::all(instance, Family::Other)),
             holds_position: holds_position(address),
@@ -103,7 +107,7 @@ impl Key {
 
     pub fn eid(&self) -> Eid {
         let prefix = match self {
-            Self::Rich(rich) => return rich.eid.clone(),
+            Self::Lcaf(key) => return key.eid.clone(),
             Self::Prefix(prefix) => prefix,
         };
         let octets @ [a, b, c, d, e, f, ..] = prefix.octets();
@@ -123,14 +127,14 @@ impl Key {
     pub fn anchor(&self) -> Prefix {
         match self {
             Self::Prefix(prefix) => *prefix,
-            Self::Rich(rich) => rich.anchor,
+            Self::Lcaf(key) => key.anchor,
         }
     }
 
     fn address(&self) -> Option<&Address> {
         match self {
             Self::Prefix(_) => None,
-            Self::Rich(rich) => Some(rich.eid.address.split_instance().1),
+            Self::Lcaf(key) => Some(key.eid.address.split_instance().1),
         }
     }
 
@@ -146,7 +150,7 @@ impl Key {
     }
 
     pub fn holds_position(&self) -> bool {
-        matches!(self, Self::Rich(rich) if rich.holds_position)
+        matches!(self, Self::Lcaf(key) if key.holds_position)
     }
 
     pub fn location(&self) -> Option<Location> {
@@ -160,10 +164,10 @@ impl Key {
         matches!(self.address(), Some(Address::Name(_)))
     }
 
-    /// RFC 8060 §4.1.
+    /// Whether it stands for a range of instances, and for no address (RFC 8060 §4.1).
     pub fn is_instance_range(&self) -> bool {
-        matches!(self, Self::Rich(rich) if matches!(
-            rich.eid.address.lcaf(),
+        matches!(self, Self::Lcaf(key) if matches!(
+            key.eid.address.lcaf(),
             Some(Lcaf::Instance { mask_len: 1.., address: Address::None, .. })
         ))
     }
@@ -189,8 +193,9 @@ impl Key {
         matches!(self.lcaf(), Some(Lcaf::OpaqueKey { wildcards: 1.., .. }))
     }
 
-    /// Whether no lookup needs to compare this key: it is found by hash, or by the spatial index.
-    pub fn is_narrow(&self) -> bool {
+    /// Whether it has no range or wildcard that a lookup must compare. It is then found by its hash,
+    /// or by the spatial index.
+    pub fn is_exact(&self) -> bool {
         match self.lcaf() {
             None => self.address().is_some(),
             Some(Lcaf::Multicast { .. } | Lcaf::SourceDest { .. }) => {
@@ -204,10 +209,10 @@ impl Key {
 
     /// Whether it can cover any key but itself.
     pub fn has_inside(&self) -> bool {
-        !self.is_narrow() || self.is_name() || self.location().is_some()
+        !self.is_exact() || self.is_name() || self.location().is_some()
     }
 
-    /// Among keys with one anchor, the more specific has less.
+    /// A measure of how much the key covers. Among keys with one anchor, the least is the best match.
     pub fn breadth(&self) -> u64 {
         let ports = |range: &PortRange| match *range == PortRange::default() {
             true => 1 << 16,

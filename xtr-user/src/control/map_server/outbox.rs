@@ -5,10 +5,12 @@ use std::{
     ops::Range,
 };
 
-use super::Secret;
-use crate::wire::{EncodeError, Message, auth};
+use crate::wire::{
+    EncodeError, Message,
+    auth::{self, Key as Secret},
+};
 
-/// What a burst may leave allocated.
+/// How much of the buffer stays allocated after a burst.
 const KEPT_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
@@ -17,6 +19,7 @@ pub struct Outbox {
     datagrams: Vec<(IpAddr, SocketAddr, Range<usize>)>,
 }
 
+/// One datagram of the outbox.
 pub struct Outgoing<'a> {
     /// The address to send from. If it is not ours, any of the right family will do.
     pub via: IpAddr,
@@ -56,7 +59,10 @@ impl Outbox {
         message: &Message,
     ) -> Result<(), EncodeError> {
         let start = self.buffer.len();
-        (message.encode_into(&mut self.buffer)).inspect_err(|_| self.buffer.truncate(start))?;
+        if let Err(error) = message.encode_into(&mut self.buffer) {
+            self.buffer.truncate(start);
+            return Err(error);
+        }
         self.datagrams.push((via, to, start..self.buffer.len()));
         Ok(())
     }
@@ -70,9 +76,12 @@ impl Outbox {
     ) -> Result<(), EncodeError> {
         let start = self.buffer.len();
         self.plain(via, to, message)?;
-        auth::sign(&mut self.buffer[start..], secret).map_err(|_| {
+        if auth::sign(&mut self.buffer[start..], secret).is_err() {
             self.datagrams.pop();
-            EncodeError::Invalid("the message names no form of authentication")
-        })
+            return Err(EncodeError::Invalid(
+                "the message names no form of authentication",
+            ));
+        }
+        Ok(())
     }
 }

@@ -5,6 +5,7 @@ use std::{
     net::IpAddr,
 };
 
+/// The kind of address that a prefix is of. Prefixes of different families never overlap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Family {
     V4,
@@ -12,7 +13,7 @@ pub enum Family {
     Mac,
     /// The first 16 bytes of a name.
     Name,
-    /// The rest have no bits of their own; they only group keys of one kind.
+    /// This and the next two have no bits of their own; they only keep keys of one kind together.
     Geo,
     Opaque,
     Other,
@@ -29,7 +30,7 @@ impl Family {
     }
 }
 
-/// Sorts just before everything that it covers.
+/// A prefix sorts just before everything that it covers, so a range of an ordered set finds that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Prefix {
     pub instance: u32,

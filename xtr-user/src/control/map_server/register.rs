@@ -1,417 +1,304 @@
-//! Map-Registers: who may send them, what they change, and how registrations end.
+//! What an admitted record does to the table, and how registrations end.
+//!
+//! Whatever changes an answer is returned as an [`Edit`], since subscribers must be told of it. A
+//! refresh changes no answer, and is made in place.
 
-use std::net::{IpAddr, SocketAddr};
-
-use smallvec::SmallVec;
+use smallvec::smallvec;
 
 use super::{
-    Counter, MapServer, Millis, Secret,
-    journal::{RowId, Ticket},
+    actions::Actions,
+    clock::{Clock, Millis, Stamp, millis},
+    counters::Counter,
+    database::Database,
+    ids::{Place, RowId},
+    journal::Ticket,
     key::Key,
-    mapping::{Flags, MAX_PARTS, Part, Place, Signing},
-    millis,
-    replay::LastRegister,
-    report::Rejection,
+    registration::Registration,
     shards::Slot,
-    sites::{Fingerprint, SiteId},
+    table::{Edit, MAX_REGISTRANTS},
 };
-use crate::wire::{MapNotify, MapRegister, Message, Record, auth};
+use crate::wire::inquiry::Reason;
 
-/// How long after the shared store returns its news may still be on their way.
-const CATCH_UP: Millis = 15_000;
+/// How long a registration from another server is kept at a time while the store is in doubt.
+const REPRIEVE: Millis = 15_000;
 
-/// One Map-Register on its way through.
-struct Arrival<'a> {
-    register: &'a MapRegister,
-    bytes: &'a [u8],
-    from: SocketAddr,
-    /// The key that signed it, once found.
-    signing: Option<Signing>,
-    /// How its nonce compares with the sender's last.
-    nonce: std::cmp::Ordering,
-    wrong_keys: SmallVec<[Fingerprint; 2]>,
+/// What follows from a record that was accepted.
+#[derive(Default)]
+pub struct Accepted {
+    /// The write for which the acknowledgement must wait.
+    pub ticket: Ticket,
+    pub edit: Edit,
+    /// The registration of the site that the EID has left, which is to be told.
+    pub moved_from: Option<Box<Registration>>,
 }
 
-type Refusal = (Option<SiteId>, Rejection);
-
-/// RFC 9302 §6.
-fn is_older(version: u16, than: u16) -> bool {
-    version != 0
-        && than != 0
-        && (than > version && than - version <= 2048 || version > than && version - than > 2048)
+impl Accepted {
+    fn without_edit(ticket: Ticket) -> Self {
+        Self {
+            ticket,
+            ..Self::default()
+        }
+    }
 }
 
-impl MapServer {
-    pub(super) fn register(
+/// The rules for changing the table, applied to one mapping at a time.
+pub struct Registry<'a> {
+    pub database: &'a mut Database,
+    pub clock: &'a Clock,
+    pub actions: Actions<'a>,
+}
+
+impl Registry<'_> {
+    /// A retransmission whose Map-Notify was lost (RFC 9301 §5.7) is acknowledged again if what it
+    /// says still holds. It changes nothing, so a replay gains nothing.
+    pub fn repeat(&self, key: &Key, new: &Registration) -> Option<Accepted> {
+        let table = &self.database.table;
+        let standbys = table.standbys.of(key, self.clock.now());
+        let mut all = (table.get(key, new.place()).into_iter()).chain(standbys);
+        let ticket = match all.find(|held| held.registrant() == new.registrant()) {
+            Some(held) if held.says_the_same(new) => held.ticket,
+            None if new.content.ttl.is_zero() => self.actions.journal.latest(),
+            _ => return None,
+        };
+        Some(Accepted::without_edit(ticket))
+    }
+
+    /// Adds, refreshes or replaces a registration, or withdraws it if the TTL is 0.
+    pub fn register(&mut self, key: &Key, new: Registration) -> Result<Accepted, Reason> {
+        if new.content.ttl.is_zero() {
+            return self.withdraw(key, &new);
+        }
+        let long_lived = self.database.lifetime(&new) > self.database.usual_lifetime();
+        let table = &mut self.database.table;
+        let mapping = table.mappings.get_mut(key);
+        let registrants = mapping.as_ref().map_or(0, |it| it.registrations.len());
+        let Some(held) = mapping.and_then(|mapping| mapping.get_mut(new.place())) else {
+            if registrants >= MAX_REGISTRANTS.into() {
+                return Err(Reason::TooManyRegistrants(MAX_REGISTRANTS));
+            }
+            if table.registrations >= self.database.settings.max_registrations as usize {
+                return Err(Reason::Full);
+            }
+            return self.insert(key, new, None);
+        };
+        let stamp = new.stamp.max(held.stamp.saturating_add(1));
+        let mut new = Registration { stamp, ..new };
+        if !held.says_the_same(&new) || new.expires < held.expires {
+            let held = held.clone();
+            return self.replace(key, held, new, long_lived);
+        }
+
+        new.ticket = held.ticket;
+        let old = std::mem::replace(held, new);
+        let same_router = old.registrant() == held.registrant();
+        let same_row =
+            same_router && (old.address(), old.signing) == (held.address(), held.signing);
+        // A restart gives every registration the usual lifetime, so most refreshes need no write.
+        if !same_row || long_lived || self.actions.journal.is_shared() {
+            let row = RowId::Registration(key.clone(), held.place());
+            self.actions.journal.write_soon(row, stamp);
+        }
+        if !same_router {
+            table.standbys.add(key, old, held);
+        }
+        self.actions.count(Counter::registrations_refreshed);
+        Ok(Accepted::without_edit(held.ticket))
+    }
+
+    fn replace(
         &mut self,
-        mut register: MapRegister,
-        bytes: &[u8],
-        from: SocketAddr,
-        via: IpAddr,
-    ) {
-        self.counters.add(Counter::registers);
-        let mut records = std::mem::take(&mut register.records);
-        if records.is_empty() {
-            return self.counters.add(Counter::dropped_malformed);
-        }
-        let mut arrival = Arrival {
-            register: &register,
-            bytes,
-            from,
-            signing: None,
-            nonce: std::cmp::Ordering::Greater,
-            wrong_keys: SmallVec::new(),
-        };
-        let mut ticket = Ticket::default();
-        records.retain(|record| {
-            let key = Key::from(&record.eid);
-            let outcome = self.accept(&mut arrival, &key, record);
-            match outcome {
-                Ok(needed) => ticket = ticket.max(needed),
-                Err((site, reason)) => self.reject(site, from.ip(), key, reason),
-            }
-            outcome.is_ok()
-        });
-        let (Some(signing), false) = (arrival.signing, records.is_empty()) else {
-            return;
-        };
-        if let Some(ids) = register.ids.filter(|_| arrival.nonce.is_gt()) {
-            self.note_nonce(ids.xtr_id, signing, register.nonce, ticket);
-        }
-        if register.want_notify {
-            let notify = Message::MapNotify(MapNotify {
-                nonce: register.nonce,
-                auth: register.auth,
-                records,
-                ids: register.ids,
-            });
-            self.acknowledge(&notify, signing.key, ticket, via, from);
-        }
-    }
-
-    fn acknowledge(
-        &mut self,
-        notify: &Message,
-        key: Fingerprint,
-        ticket: Ticket,
-        via: IpAddr,
-        to: SocketAddr,
-    ) {
-        let Some(secret) = self.sites.secret(key) else {
-            return;
-        };
-        let counter = if self.journal.is_durable(ticket) {
-            let sent = self.outbox.signed(via, to, notify, secret);
-            sent.map_or(Counter::dropped_too_long, |()| {
-                Counter::registers_acknowledged
-            })
-        } else {
-            match notify.encode_signed(secret) {
-                Ok(bytes) if self.journal.hold(ticket, via, to, bytes[..].into()) => return,
-                Ok(_) => Counter::dropped_acknowledgement_queue_full,
-                Err(_) => Counter::dropped_too_long,
-            }
-        };
-        self.counters.add(counter);
-    }
-
-    fn note_nonce(&mut self, xtr_id: u128, signing: Signing, nonce: u64, ticket: Ticket) {
-        let sender = (xtr_id.to_be_bytes(), signing.key);
-        let seen = (self.stamp() / 1_000_000) as u32;
-        let last = LastRegister {
-            nonce,
-            seen,
-            key_id: signing.key_id,
-            form: signing.form,
-            retired: false,
-        };
-        if self.nonces.note(sender, last) {
-            self.forget_nonces(2);
-        }
-        if self.journal.is_durable(ticket) {
-            self.journal.soon(RowId::Nonce(sender), nonce);
-        } else {
-            self.journal.now(RowId::Nonce(sender), nonce);
-        }
-    }
-
-    fn forget_nonces(&mut self, looks: usize) {
-        for _ in 0..looks {
-            if let Some((old, last)) = self.nonces.forget_one((self.stamp() / 1_000_000) as u32) {
-                self.journal.soon(RowId::Nonce(old), last.nonce);
-            }
-        }
-    }
-
-    /// The first site around `key` whose key signed the message.
-    fn authenticate(&self, arrival: &mut Arrival, key: &Key) -> Result<(SiteId, Signing), Refusal> {
-        let register = arrival.register;
-        let candidates = self.sites.covering(key);
-        let Some(&nearest) = candidates.first() else {
-            return Err((None, Rejection::NoSite(self.sites.other_instance(key))));
-        };
-        let form = (register.auth.form()).map_err(|e| (Some(nearest), Rejection::Auth(e)))?;
-        let xtr_id = register.ids.map(|ids| ids.xtr_id.to_be_bytes());
-        let keys = candidates.iter().flat_map(|&id| {
-            let keys = self.sites.get(id).map_or(&[][..], |site| &site.keys);
-            keys.iter().map(move |&key| (id, key))
-        });
-        // Where many sites share a prefix, the key that the sender used last saves trying them all.
-        let usual =
-            (xtr_id.filter(|_| candidates.len() > 1)).and_then(|id| self.nonces.signing(id));
-        let usual = usual.and_then(|usual| keys.clone().find(|(_, key)| *key == usual.key));
-        let verify = |secret: &Secret| auth::verify(arrival.bytes, secret).is_ok();
-        let (site, key) = (usual.into_iter().chain(keys))
-            .find(|&(_, key)| match arrival.signing {
-                Some(signing) => signing.key == key,
-                None if arrival.wrong_keys.contains(&key) => false,
-                None => {
-                    let right = self.sites.secret(key).is_some_and(verify);
-                    arrival.wrong_keys.extend((!right).then_some(key));
-                    right
-                }
-            })
-            .ok_or((Some(nearest), Rejection::Auth(auth::AuthError::Mismatch)))?;
-        let signing = Signing {
-            key,
-            key_id: register.auth.key_id,
-            form,
-        };
-        if arrival.signing.replace(signing).is_none()
-            && let Some(xtr_id) = xtr_id
-        {
-            match self.nonces.get(&(xtr_id, key)) {
-                Some(last) => arrival.nonce = register.nonce.cmp(&last.nonce),
-                None if self.nonces.len() >= 2 * self.settings.max_registrations as usize => {
-                    arrival.signing = None;
-                    return Err((Some(site), Rejection::TooManyRouters));
-                }
-                None => {}
-            }
-        }
-        Ok((site, signing))
-    }
-
-    /// Applies one record, and gives the write for which its acknowledgement must wait.
-    fn accept(
-        &mut self,
-        arrival: &mut Arrival,
         key: &Key,
-        record: &Record,
-    ) -> Result<Ticket, Refusal> {
-        let (site, signing) = self.authenticate(arrival, key).inspect_err(|(_, reason)| {
-            if *reason == Rejection::TooManyRouters {
-                self.forget_nonces(64);
-            }
-        })?;
-        let refuse = |reason| (Some(site), reason);
-        let settings = &self
-            .sites
-            .get(site)
-            .ok_or(refuse(Rejection::NoSite(None)))?
-            .settings;
-        if !settings.accept_auth.contains(&signing.form) {
-            return Err(refuse(Rejection::Form(signing.form)));
+        held: Registration,
+        new: Registration,
+        long_lived: bool,
+    ) -> Result<Accepted, Reason> {
+        let same_routers = held.is_of_same_routers(&new);
+        // RFC 9302 §5. A site to which the EID has moved counts its own versions.
+        if same_routers && new.content.is_older_than(&held.content) {
+            return Err(Reason::StaleVersion(held.content.version));
         }
-        let register = arrival.register;
-        let mut part = Part {
-            content: record.into(),
-            flags: Flags {
-                merge: register.merge,
-                proxy_reply: register.proxy_reply,
-                lisp_sec: register.lisp_sec,
-                use_ttl: register.use_ttl,
-            },
-            wants_notify: register.want_notify,
-            xtr_id: register.ids.map(|ids| ids.xtr_id.to_be_bytes()),
-            source: arrival.from.ip(),
-            port: arrival.from.port(),
-            site,
-            signing,
-            stamp: self.stamp(),
-            expires: 0,
-            ticket: Ticket::default(),
-            adopted: false,
-        };
-        part.expires = self.now + self.lifetime(&part);
-        let counted = settings.replay_protection && part.xtr_id.is_some();
-        match arrival.nonce {
-            std::cmp::Ordering::Less if counted => Err(Rejection::Replay),
-            std::cmp::Ordering::Equal if counted => self.repeated(key, &part),
-            _ if record.ttl.is_zero() => Ok(self.withdraw(key, &part)),
-            _ => self.put(key, part, counted),
+        let moved = !same_routers && held.content.locators != new.content.locators;
+        // A position that is kept alive is soon stale. That there is one must be durable, not which.
+        let next_fix =
+            !long_lived && held.content.is_only_position() && new.content.is_only_position();
+        let same_router = held.registrant() == new.registrant();
+        let mut accepted = self.insert(key, new, next_fix.then_some(held.ticket))?;
+        let standbys = &mut self.database.table.standbys;
+        if moved {
+            standbys.replace(key, Vec::new());
+            accepted.moved_from = Some(held.into());
+        } else if !same_router && let Some((_, Some(new))) = accepted.edit.first() {
+            standbys.add(key, held, new);
         }
-        .map_err(refuse)
+        Ok(accepted)
     }
 
-    pub(super) fn lifetime(&self, part: &Part) -> Millis {
-        millis(match part.flags.use_ttl {
-            true => part.content.ttl.duration(),
-            false => self.settings.registration_lifetime,
+    /// Stores `new`. With `durable_by`, the acknowledgement waits only for that earlier write.
+    fn insert(
+        &mut self,
+        key: &Key,
+        mut new: Registration,
+        durable_by: Option<Ticket>,
+    ) -> Result<Accepted, Reason> {
+        let journal = &mut *self.actions.journal;
+        if journal.is_full() {
+            return Err(Reason::Backlog);
+        }
+        let place = new.place();
+        let row = RowId::Registration(key.clone(), place);
+        new.ticket = match durable_by {
+            Some(ticket) => {
+                journal.write_soon(row, new.stamp);
+                ticket
+            }
+            None => journal.write_now(row, new.stamp),
+        };
+        // A router that turns the merge bit on or off leaves nothing behind.
+        let other_place = match place {
+            Place::Whole => Place::Merged(new.registrant()),
+            Place::Merged(_) => Place::Whole,
+        };
+        let outdated = self.database.table.get(key, other_place).filter(|held| {
+            held.registrant() == new.registrant()
+                && held.content.is_only_position() == new.content.is_only_position()
+        });
+        let outdated_stamp = outdated.map(|held| held.stamp.max(new.stamp));
+        let mut accepted = Accepted::without_edit(new.ticket);
+        accepted.edit.push((place, Some(new)));
+        if let Some(stamp) = outdated_stamp {
+            let row = RowId::Registration(key.clone(), other_place);
+            accepted.ticket = journal.write_now(row, stamp);
+            accepted.edit.push((other_place, None));
+        }
+        self.actions.count(Counter::registrations_changed);
+        Ok(accepted)
+    }
+
+    /// Removes the sender's own registration, with or without the merge bit, and nobody else's.
+    fn withdraw(&mut self, key: &Key, withdrawal: &Registration) -> Result<Accepted, Reason> {
+        let (table, registrant) = (&mut self.database.table, withdrawal.registrant());
+        let only_position = withdrawal.content.is_only_position();
+        let places = [withdrawal.place(), Place::Whole, Place::Merged(registrant)];
+        let own = (places.into_iter().filter_map(|it| table.get(key, it))).find(|held| {
+            held.registrant() == registrant
+                && (held.place() == withdrawal.place()
+                    || held.content.is_only_position() == only_position)
+        });
+        let mut edit = Edit::new();
+        if let Some(held) = own {
+            if withdrawal.content.is_older_than(&held.content) {
+                return Err(Reason::StaleVersion(held.content.version));
+            }
+            let (place, stamp) = (held.place(), held.stamp.max(withdrawal.stamp));
+            edit = smallvec![self.vacate(key, place, stamp)];
+            self.actions.count(Counter::registrations_withdrawn);
+        } else if table.standbys.remove(key, registrant).is_some()
+            && let Some(holder) =
+                (table.mappings.get_mut(key)).and_then(|it| it.get_mut(Place::Whole))
+        {
+            // The standbys are stored in the holder's row, and other servers read only a later one.
+            holder.stamp = holder.stamp.saturating_add(1);
+            let row = RowId::Registration(key.clone(), Place::Whole);
+            self.actions.journal.write_now(row, holder.stamp);
+            self.actions.count(Counter::registrations_withdrawn);
+        }
+        Ok(Accepted {
+            ticket: self.actions.journal.latest(),
+            edit,
+            moved_from: None,
         })
     }
 
-    /// A retransmission whose Map-Notify was lost (RFC 9301 §5.7) is acknowledged again if what it
-    /// says still holds. It changes nothing, so a replay gains nothing.
-    fn repeated(&self, key: &Key, part: &Part) -> Result<Ticket, Rejection> {
-        let held = self.table.part(key, part.place());
-        match held.filter(|held| held.registrant() == part.registrant()) {
-            Some(held) if held.says_the_same(part) => Ok(held.ticket),
-            None if part.content.ttl.is_zero() => Ok(self.journal.latest()),
-            _ => Err(Rejection::Replay),
-        }
-    }
-
-    fn withdraw(&mut self, key: &Key, part: &Part) -> Ticket {
-        let only_position = part.content.is_only_position();
-        let own = [part.place(), Place::Whole, part.registrant()]
-            .into_iter()
-            .find(|&place| {
-                self.table.part(key, place).is_some_and(|held| {
-                    held.registrant() == part.registrant()
-                        && (place == part.place()
-                            || held.content.is_only_position() == only_position)
-                })
+    /// Ends the registration in `place`, and gives the place to a standby if there is one. The
+    /// store keeps its row if that is later than `stamp`.
+    fn vacate(&mut self, key: &Key, place: Place, stamp: Stamp) -> (Place, Option<Registration>) {
+        let database = &*self.database;
+        let leaving = database.table.get(key, place);
+        let successor = leaving
+            .filter(|_| place == Place::Whole)
+            .and_then(|leaving| {
+                let standbys = database.table.standbys.of(key, self.clock.now());
+                let fit = |it: &&Registration| {
+                    database.admits(key, it) && !it.content.is_older_than(&leaving.content)
+                };
+                standbys.filter(fit).last().map(Registration::registrant)
             });
-        if let Some(place) = own {
-            self.counters.add(Counter::registrations_withdrawn);
-            self.remove(key, place, part.stamp);
+        let standbys = &mut self.database.table.standbys;
+        let mut successor = successor.and_then(|registrant| standbys.remove(key, registrant));
+        let stamp = stamp.saturating_add(successor.is_some().into());
+        let row = RowId::Registration(key.clone(), place);
+        let ticket = self.actions.journal.write_now(row, stamp);
+        if let Some(successor) = &mut successor {
+            (successor.stamp, successor.ticket) = (stamp, ticket);
         }
-        self.journal.latest()
+        (place, successor)
     }
 
-    /// Takes a part out of the table, and out of the store unless that has one later than `stamp`.
-    fn remove(&mut self, key: &Key, place: Place, stamp: u64) {
-        let stamp = (self.table.part(key, place)).map_or(stamp, |part| part.stamp.max(stamp));
-        self.journal.now(RowId::Part(key.clone(), place), stamp);
-        self.change(key, true, |table| table.set(key, place, None));
-    }
-
-    /// `fresh` is whether its nonce shows that the message is the registrant's latest.
-    fn put(&mut self, key: &Key, mut part: Part, fresh: bool) -> Result<Ticket, Rejection> {
-        let place = part.place();
-        let lasting = self.lifetime(&part) > millis(self.settings.registration_lifetime);
-        let mut mapping = self.table.mappings.get_mut(key);
-        let siblings = mapping.as_ref().map_or(0, |mapping| mapping.parts.len());
-        let held = mapping.as_mut().and_then(|mapping| mapping.part_mut(place));
-        let (mut moved_from, mut drifting) = (None, None);
-        if let Some(held) = held {
-            part.stamp = part.stamp.max(held.stamp.saturating_add(1));
-            let same_registrant = held.registrant() == part.registrant();
-            if held.says_the_same(&part) && part.expires >= held.expires {
-                let unchanged = same_registrant
-                    && (held.address(), held.signing) == (part.address(), part.signing);
-                part.ticket = held.ticket;
-                *held = part;
-                if !unchanged || lasting || self.journal.is_shared() {
-                    self.journal
-                        .soon(RowId::Part(key.clone(), place), held.stamp);
-                }
-                self.counters.add(Counter::registrations_refreshed);
-                return Ok(held.ticket);
-            }
-            let among_new = |ip| part.content.rlocs().any(|new| new == ip);
-            let same_site = same_registrant || held.content.rlocs().any(among_new);
-            if same_site
-                && !(same_registrant && fresh)
-                && is_older(part.content.version, held.content.version)
-            {
-                return Err(Rejection::StaleVersion(held.content.version));
-            }
-            if !same_site && held.content.locators != part.content.locators {
-                moved_from = Some(held.clone());
-            }
-            if !lasting && held.content.is_only_position() && part.content.is_only_position() {
-                drifting = Some(held.ticket);
-            }
-        } else if siblings >= MAX_PARTS {
-            return Err(Rejection::TooManyParts);
-        } else if self.table.parts >= self.settings.max_registrations as usize {
-            return Err(Rejection::Full);
-        }
-        if self.journal.is_full() {
-            return Err(Rejection::Backlog);
-        }
-        let row = RowId::Part(key.clone(), place);
-        // A position that is kept alive is soon stale: that there is one must be durable, not which.
-        part.ticket = match drifting {
-            Some(ticket) => {
-                self.journal.soon(row, part.stamp);
-                ticket
-            }
-            None => self.journal.now(row, part.stamp),
-        };
-        // A registrant that turns merge on or off leaves nothing behind.
-        let other = match place {
-            Place::Whole => part.registrant(),
-            _ => Place::Whole,
-        };
-        let outdated = self.table.part(key, other).filter(|held| {
-            held.registrant() == part.registrant()
-                && held.content.is_only_position() == part.content.is_only_position()
-        });
-        let outdated = outdated.map(|held| held.stamp.max(part.stamp));
-        let mut ticket = part.ticket;
-        if let Some(stamp) = outdated {
-            ticket = self.journal.now(RowId::Part(key.clone(), other), stamp);
-        }
-        self.counters.add(Counter::registrations_changed);
-        self.change(key, true, |table| {
-            table.set(key, place, Some(part));
-            if outdated.is_some() {
-                table.set(key, other, None);
-            }
-        });
-        if let Some(previous) = moved_from {
-            self.notify_previous(key, &previous);
-        }
-        Ok(ticket)
-    }
-
-    /// Ends the parts of one mapping whose time is up.
-    pub(super) fn expire(&mut self, slot: Slot) {
+    /// Ends the registrations of one mapping whose time is up.
+    pub fn expire(&mut self, slot: Slot) -> Option<(Key, Edit)> {
+        let now = self.clock.now();
         // Another server may be getting the refreshes. Without the store there is no telling.
-        let unsure = self.journal.is_shared()
-            && (self.trouble.is_some() || self.mended.is_some_and(|at| self.now < at + CATCH_UP));
-        if unsure && let Some(mapping) = self.table.mappings.at_mut(slot) {
-            for part in mapping.parts.iter_mut().filter(|part| part.adopted) {
-                part.expires = part.expires.max(self.now + CATCH_UP);
+        if self.actions.journal.may_lack_news(now)
+            && let Some(mapping) = self.database.table.mappings.at_mut(slot)
+        {
+            for registration in mapping.registrations.iter_mut().filter(|it| it.adopted) {
+                registration.expires = registration.expires.max(now + REPRIEVE);
             }
         }
-        self.remove_where(slot, Counter::registrations_expired, |server, _, part| {
-            part.expires <= server.now
-        });
-        self.table.arm(slot);
+        self.database.table.set_timer(slot);
+        self.end_where(slot, Counter::registrations_expired, |_, _, it| {
+            it.expires <= now
+        })
     }
 
-    /// Ends the parts of one mapping that the settings no longer allow.
-    pub(super) fn review(&mut self, slot: Slot) {
-        self.remove_where(slot, Counter::registrations_revoked, |server, key, part| {
-            !server.sites.covering(key).contains(&part.site)
-        });
+    /// Ends the registrations of one mapping that the sites no longer allow, after a reload.
+    pub fn revoke(&mut self, slot: Slot) -> Option<(Key, Edit)> {
+        self.end_where(slot, Counter::registrations_revoked, |database, key, it| {
+            !database.admits(key, it)
+        })
     }
 
-    fn remove_where(
+    fn end_where(
         &mut self,
         slot: Slot,
         counter: Counter,
-        ends: impl Fn(&Self, &Key, &Part) -> bool,
-    ) {
-        let Some((key, mapping)) = self.table.mappings.at(slot) else {
-            return;
-        };
-        let ending = mapping.parts.iter().filter(|part| ends(self, key, part));
-        let ending: Vec<_> = ending.map(|part| (part.place(), part.stamp)).collect();
+        ends: impl Fn(&Database, &Key, &Registration) -> bool,
+    ) -> Option<(Key, Edit)> {
+        let (key, mapping) = self.database.table.mappings.at(slot)?;
+        let ending = (mapping.registrations.iter()).filter(|it| ends(self.database, key, it));
+        let ending: Vec<_> = ending.map(|it| (it.place(), it.stamp)).collect();
         if ending.is_empty() {
-            return;
+            return None;
         }
         let key = key.clone();
-        for &(place, stamp) in &ending {
-            self.counters.add(counter);
-            self.journal.now(RowId::Part(key.clone(), place), stamp);
+        self.actions.counters.add_many(counter, ending.len());
+        let edit = (ending.into_iter()).map(|(place, stamp)| self.vacate(&key, place, stamp));
+        let edit = edit.collect();
+        Some((key, edit))
+    }
+
+    /// After a restart, takes from each long-lived registration the time that it has lasted already.
+    /// Every router still gets the usual lifetime to refresh. `newest` is the store's latest stamp.
+    pub fn deduct_ages(&mut self, newest: Stamp) {
+        let usual = self.database.usual_lifetime();
+        let table = &mut self.database.table;
+        for slot in 0..table.mappings.end() {
+            let all = table.mappings.at_mut(slot).into_iter();
+            let mut changed = false;
+            for registration in all.flat_map(|mapping| &mut mapping.registrations) {
+                let ttl = millis(registration.content.ttl.duration());
+                // A row that should have expired long before the newest was written was stamped by
+                // another wall clock, as an earlier version of xtr did. Its age is not known.
+                let plausible = newest.saturating_sub(registration.stamp) / 1000 <= ttl + usual;
+                if registration.flags.use_ttl && ttl > usual && plausible {
+                    let left = ttl.saturating_sub(self.clock.age(registration.stamp));
+                    registration.expires = self.clock.now() + left.max(usual);
+                    changed = true;
+                }
+            }
+            if changed {
+                table.set_timer(slot);
+            }
         }
-        self.change(&key, true, |table| {
-            (ending.iter()).for_each(|&(place, _)| table.set(&key, place, None));
-        });
     }
 }

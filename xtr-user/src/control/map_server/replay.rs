@@ -1,21 +1,22 @@
 //! The last nonce of each xTR-ID and key (RFC 9301 §5.6), and so the key that each xTR-ID uses.
 
 use super::{
-    mapping::{Signing, XtrId},
+    clock::Millis,
+    ids::{Sender, XtrId},
     shards::{self, Shards, Slot},
-    sites::Fingerprint,
+    sites::{Fingerprint, Signing},
 };
 use crate::wire::auth::Form;
 
 /// A router that has been silent for 30 days is forgotten.
 const MEMORY_S: u32 = 30 * 24 * 3600;
+pub const MEMORY_MS: Millis = MEMORY_S as Millis * 1000;
 
-pub type Sender = (XtrId, Fingerprint);
-
+/// What is kept of a sender's last accepted Map-Register.
 #[derive(Clone, Copy, Debug)]
 pub struct LastRegister {
     pub nonce: u64,
-    /// Seconds since 1970.
+    /// When it came: the server's stamp, in seconds.
     pub seen: u32,
     pub key_id: u8,
     pub form: Form,
@@ -23,11 +24,32 @@ pub struct LastRegister {
     pub retired: bool,
 }
 
+impl LastRegister {
+    pub fn new(nonce: u64, seen: u32, signing: Signing) -> Self {
+        Self {
+            nonce,
+            seen,
+            key_id: signing.key_id,
+            form: signing.form,
+            retired: false,
+        }
+    }
+
+    pub fn signing(&self, key: Fingerprint) -> Signing {
+        Signing {
+            key,
+            key_id: self.key_id,
+            form: self.form,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Nonces {
     entries: Vec<(Sender, LastRegister)>,
-    /// By xTR-ID alone, so that all its keys are found together.
+    /// The entries by xTR-ID alone, so that all its keys are found together.
     shards: Shards,
+    /// The entry that [`Self::forget_one`] looked at last.
     cursor: usize,
 }
 
@@ -50,7 +72,7 @@ impl Nonces {
     }
 
     /// Brings the entries of many routers into the processor's cache.
-    pub fn warm(&self, xtr_ids: impl Iterator<Item = XtrId>) {
+    pub fn prefetch(&self, xtr_ids: impl Iterator<Item = XtrId>) {
         for slot in self.shards.likely(xtr_ids) {
             std::hint::black_box(self.entries[slot as usize]);
         }
@@ -69,12 +91,19 @@ impl Nonces {
         }
         if new {
             let slot = shards::push(&mut self.entries, (sender, register));
-            self.file(slot as usize);
+            self.add_to_index(slot as usize);
         }
         new
     }
 
-    fn file(&mut self, slot: usize) {
+    /// Takes in a nonce from the store, unless a higher one has come here.
+    pub fn adopt(&mut self, sender: Sender, stored: LastRegister) {
+        if (self.get(&sender)).is_none_or(|held| held.nonce < stored.nonce) {
+            self.note(sender, stored);
+        }
+    }
+
+    fn add_to_index(&mut self, slot: usize) {
         let xtr_id_at = |slot| Some(&self.entries.get(slot as usize)?.0.0);
         (self.shards).insert(&self.entries[slot].0.0, slot as Slot, xtr_id_at);
     }
@@ -85,7 +114,7 @@ impl Nonces {
         let (_, last) = self.entries.swap_remove(slot);
         if let Some(((moved, _), _)) = self.entries.get(slot) {
             self.shards.remove(moved, end as Slot);
-            self.file(slot);
+            self.add_to_index(slot);
         }
         Some(last)
     }
@@ -95,11 +124,7 @@ impl Nonces {
         let used = self.slots_of(xtr_id).map(|slot| &self.entries[slot]);
         let &((_, key), last) =
             used.max_by_key(|(sender, last)| (last.seen, !last.retired, sender.1))?;
-        Some(Signing {
-            key,
-            key_id: last.key_id,
-            form: last.form,
-        })
+        Some(last.signing(key))
     }
 
     /// Looks at the next entry in turn and takes it out if it is old. Two calls for each new
@@ -111,8 +136,10 @@ impl Nonces {
             cursor => cursor - 1,
         };
         let (sender, last) = self.entries[self.cursor];
-        let old = now_s.saturating_sub(last.seen) > MEMORY_S;
-        old.then(|| Some((sender, self.remove(&sender)?)))?
+        if now_s.saturating_sub(last.seen) <= MEMORY_S {
+            return None;
+        }
+        Some((sender, self.remove(&sender)?))
     }
 }
 

@@ -1,29 +1,72 @@
-//! The state as rows of bytes, in format 1. A change here needs a new format number in `store`.
+//! The state as rows of bytes, in format 1. A change that an earlier xtr would misread needs a new
+//! format number in `store`. Bytes after a value are ignored, so a value may grow at its end.
 //!
-//! | Key | Stamp | Value |
-//! |---|---|---|
-//! | `r`, EID, place | time registered | flags, xTR-ID, source, signing, site, record |
-//! | `n`, xTR-ID, key fingerprint | last nonce | time seen, signing |
-//! | `s`, scope, xTR-ID, EID asked | time changed | nonce, times, signing, addresses, one-time key, EIDs |
+//! Widths are in bytes, and numbers are big-endian. `~` marks a field that follows its length, which
+//! takes two bytes. EIDs, addresses and records are as on the wire.
 //!
-//! Numbers are big-endian. EIDs, addresses and records are as on the wire, after a 16-bit length.
+//! ```text
+//! A registration. Its stamp is when it was last registered.
+//!          +-----+------+---+        place 0: without the merge bit
+//!   key    | 'r' | ~EID | 1 | ...    place 1: merged, then the xTR-ID (16)
+//!          +-----+------+---+        place 2: merged, then the ~source address
+//!          +---------+---------+---------+--------+------------+------------+---------+
+//!   value  | P S T M | ~xTR-ID | ~source | port 2 | signing 11 | ~site name | ~record |
+//!          +---------+---------+---------+--------+------------+------------+---------+
+//!          P, S, T and M are the bits of the Map-Register, a byte each. The xTR-ID may be empty.
+//!          If other routers of the site stand by, a count (1) follows, and then for each
+//!          +----------------+------------------+
+//!          | seconds left 4 | ~a value as above |
+//!          +----------------+------------------+
+//!
+//! A sender's last nonce, which is the row's stamp.
+//!          +-----+-----------+---------------+         +--------------------+------------+
+//!   key    | 'n' | xTR-ID 16 | fingerprint 8 |  value  | stamp in seconds 4 | signing 11 |
+//!          +-----+-----------+---------------+         +--------------------+------------+
+//!
+//! A subscription. Its stamp is when it last changed.
+//!          +-----+------------+-----------+------------+
+//!   key    | 's' | ~scope EID | xTR-ID 16 | ~asked EID |
+//!          +-----+------------+-----------+------------+
+//!          +---------+---------+---------+------------+-----------------+--------+
+//!   value  | nonce 8 | since 8 | until 8 | signing 11 | ~server address | port 2 |
+//!          +---------+---------+---------+---+--------+-----+---------+-+--------+-----+
+//!          | count 1 | ~ITR-RLOC of each ... | ~one-time key | count 1 | ~excluded EID ... |
+//!          +---------+-----------------------+---------------+---------+-------------------+
+//!
+//!            +-----------------------+----------+-------------+--------------+
+//!   signing  | fingerprint of key 8  | key ID 1 | algorithm 1 | MAC length 1 |
+//!            +-----------------------+----------+-------------+--------------+
+//! ```
 
 use std::net::IpAddr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context as _, Result, bail, ensure};
 
 use super::{
-    Counter, MapServer,
-    journal::{RowId, Ticket},
+    clock::{Clock, Stamp},
+    context::Context,
+    database::Database,
+    ids::{Place, Registrant, RowId, Sender, SubscriptionId},
+    journal::Ticket,
     key::Key,
-    mapping::{Flags, Part, Place, Signing},
-    millis,
+    registration::{Flags, Registration},
     replay::LastRegister,
-    sites::Fingerprint,
-    subscribe::{MAX_EXCLUDED, MAX_RLOCS, Subscription, SubscriptionId},
+    sites::{Fingerprint, Signing},
+    standby::MAX_STANDBYS,
+    subscription::{LONGEST, MAX_EXCLUDED, MAX_RLOCS, Subscription, Subscriptions},
 };
 use crate::wire::{Address, Eid, Record, auth::Authentication, sec::Otk};
 
+/// The first byte of a key.
+const REGISTRATION: u8 = b'r';
+const NONCE: u8 = b'n';
+const SUBSCRIPTION: u8 = b's';
+/// The place in a registration's key.
+const WHOLE: u8 = 0;
+const BY_XTR_ID: u8 = 1;
+const BY_ADDRESS: u8 = 2;
+
+/// What the store keeps for one registration, nonce or subscription.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Row {
     pub key: Vec<u8>,
@@ -60,17 +103,14 @@ impl Writer {
         self.field(&Address::from(ip).encode().unwrap_or_default())
     }
 
-    fn id(self, id: Option<[u8; 16]>) -> Self {
-        self.field(id.as_ref().map_or(&[], |id| &id[..]))
+    fn optional(self, bytes: Option<[u8; 16]>) -> Self {
+        self.field(bytes.as_ref().map_or(&[], |bytes| &bytes[..]))
     }
 
     fn signing(self, signing: Signing) -> Self {
         let auth = signing.authentication();
-        (self.put(signing.key.0.to_be_bytes())).put([
-            auth.key_id,
-            auth.algorithm,
-            auth.length as u8,
-        ])
+        let form = [auth.key_id, auth.algorithm, auth.length as u8];
+        self.put(signing.key.0.to_be_bytes()).put(form)
     }
 }
 
@@ -100,7 +140,7 @@ impl<'a> Reader<'a> {
         (Address::decode(self.field()?)?.ip()).context("a row lacks an address")
     }
 
-    fn id(&mut self) -> Result<Option<[u8; 16]>> {
+    fn optional(&mut self) -> Result<Option<[u8; 16]>> {
         Ok(self.field()?.try_into().ok())
     }
 
@@ -116,6 +156,7 @@ impl<'a> Reader<'a> {
         Ok(Signing { key, key_id, form })
     }
 
+    /// Items after their count, of which the first `limit` are kept.
     fn list<T>(&mut self, limit: usize, item: impl Fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let [count] = self.get()?;
         let mut items: Vec<_> = (0..count).map(|_| item(self)).collect::<Result<_>>()?;
@@ -124,176 +165,123 @@ impl<'a> Reader<'a> {
     }
 }
 
-impl RowId {
-    fn encode(&self) -> Vec<u8> {
-        let out = Writer::new();
-        match self {
-            Self::Part(key, place) => {
-                let out = out.put(*b"r").key(key);
-                match place {
-                    Place::Whole => out.put([0]),
-                    Place::Xtr(id) => out.put([1]).put(*id),
-                    Place::Source(ip) => out.put([2]).ip(*ip),
-                }
+fn encode_id(id: &RowId) -> Writer {
+    let out = Writer::new();
+    match id {
+        RowId::Registration(key, place) => {
+            let out = out.put([REGISTRATION]).key(key);
+            match *place {
+                Place::Whole => out.put([WHOLE]),
+                Place::Merged(Registrant::Xtr(id)) => out.put([BY_XTR_ID]).put(id),
+                Place::Merged(Registrant::Address(ip)) => out.put([BY_ADDRESS]).ip(ip),
             }
-            Self::Nonce((id, key)) => out.put(*b"n").put(*id).put(key.0.to_be_bytes()),
-            Self::Subscription(id) => out.put(*b"s").key(&id.scope).put(id.xtr_id).key(&id.asked),
         }
-        .0
-    }
-
-    fn decode(bytes: &[u8]) -> Result<Self> {
-        let r = &mut Reader(bytes);
-        Ok(match &r.get()? {
-            b"r" => Self::Part(
-                r.key()?,
-                match r.get()? {
-                    [0] => Place::Whole,
-                    [1] => Place::Xtr(r.get()?),
-                    _ => Place::Source(r.ip()?),
-                },
-            ),
-            b"n" => Self::Nonce((r.get()?, Fingerprint(r.number()?))),
-            b"s" => Self::Subscription(SubscriptionId {
-                scope: r.key()?,
-                xtr_id: r.get()?,
-                asked: r.key()?,
-            }),
-            _ => bail!("a row is of an unknown kind"),
-        })
+        RowId::Nonce((id, key)) => out.put([NONCE]).put(*id).put(key.0.to_be_bytes()),
+        RowId::Subscription(id) => {
+            let out = out.put([SUBSCRIPTION]).key(&id.scope);
+            out.put(id.xtr_id).key(&id.asked)
+        }
     }
 }
 
-impl MapServer {
-    /// The rows that the store is to write next, if it is free and there are any.
-    pub fn take_rows(&mut self) -> Vec<Row> {
-        let batch = self.journal.take(self.now).into_iter();
-        let rows = batch.map(|(id, stamp)| {
-            let held = self.encode(&id, stamp);
-            Row {
-                key: id.encode(),
-                stamp: held.as_ref().map_or(stamp, |(stamp, _)| *stamp),
-                value: held.map(|(_, value)| value.0),
-            }
-        });
-        rows.collect()
-    }
+/// Reads the key of a row.
+pub fn decode_id(bytes: &[u8]) -> Result<RowId> {
+    let r = &mut Reader(bytes);
+    Ok(match r.get()? {
+        [REGISTRATION] => RowId::Registration(
+            r.key()?,
+            match r.get()? {
+                [WHOLE] => Place::Whole,
+                [BY_XTR_ID] => Place::Merged(Registrant::Xtr(r.get()?)),
+                _ => Place::Merged(Registrant::Address(r.ip()?)),
+            },
+        ),
+        [NONCE] => RowId::Nonce((r.get()?, Fingerprint(r.number()?))),
+        [SUBSCRIPTION] => RowId::Subscription(SubscriptionId {
+            scope: r.key()?,
+            xtr_id: r.get()?,
+            asked: r.key()?,
+        }),
+        _ => bail!("a row is of an unknown kind"),
+    })
+}
 
-    /// The store has made the last rows durable.
-    pub fn rows_written(&mut self) {
-        self.counters.add(Counter::store_writes);
-        let released = self.journal.written(&mut self.outbox);
-        (self.counters).add_many(Counter::registers_acknowledged, released);
+/// The row for `id` as the state is now, which is a deletion if there is no such state. `stamp` is
+/// that of its last change.
+pub fn encode(id: &RowId, stamp: Stamp, context: Context, subscriptions: &Subscriptions) -> Row {
+    let held = match id {
+        RowId::Registration(key, place) => encode_place(key, *place, context),
+        RowId::Nonce(sender) => encode_nonce(sender, context),
+        RowId::Subscription(id) => {
+            (subscriptions.get(id)).map(|held| (stamp, encode_subscription(held, context.clock)))
+        }
+    };
+    Row {
+        key: encode_id(id).0,
+        stamp: held.as_ref().map_or(stamp, |(stamp, _)| *stamp),
+        value: held.map(|(_, value)| value.0),
     }
+}
 
-    fn encode(&self, id: &RowId, stamp: u64) -> Option<(u64, Writer)> {
-        let out = Writer::new();
-        match id {
-            RowId::Part(key, place) => {
-                let part = self.table.part(key, *place)?;
-                let flags = part.flags;
-                let flags = [
-                    flags.proxy_reply,
-                    flags.lisp_sec,
-                    flags.use_ttl,
-                    part.wants_notify,
-                ];
-                let out = (out.put(flags.map(u8::from)).id(part.xtr_id))
-                    .ip(part.source)
-                    .put(part.port.to_be_bytes())
-                    .signing(part.signing)
-                    .field(self.sites.name(part.site).as_bytes())
-                    .field(&part.content.record(key).encode().ok()?);
-                Some((part.stamp, out))
-            }
-            RowId::Nonce(sender) => {
-                let last = self.nonces.get(sender)?;
-                let out = out.put(last.seen.to_be_bytes()).signing(Signing {
-                    key: sender.1,
-                    key_id: last.key_id,
-                    form: last.form,
-                });
-                Some((last.nonce, out))
-            }
-            RowId::Subscription(id) => {
-                let held = self.subscriptions.get(id)?;
-                let until = self.stamp() + held.expires.saturating_sub(self.now) * 1000;
-                let out = (out.put(held.request_nonce.to_be_bytes()))
-                    .put(held.since.to_be_bytes())
-                    .put(until.to_be_bytes())
-                    .signing(held.signing)
-                    .ip(held.via)
-                    .put(held.port.to_be_bytes())
-                    .put([held.rlocs.len() as u8]);
-                let out = (held.rlocs.iter().fold(out, |out, &ip| out.ip(ip)))
-                    .id(held.otk.map(|otk| otk.0))
-                    .put([held.excluded.len() as u8]);
-                Some((stamp, held.excluded.iter().fold(out, Writer::key)))
-            }
+fn encode_place(key: &Key, place: Place, context: Context) -> Option<(Stamp, Writer)> {
+    let (database, now) = (context.database, context.clock.now());
+    let registration = database.table.get(key, place)?;
+    let mut out = encode_registration(key, registration, database)?;
+    let standbys = database.table.standbys.of(key, now).filter_map(|standby| {
+        let seconds_left = u32::try_from((standby.expires - now) / 1000).unwrap_or(u32::MAX);
+        let value = encode_registration(key, standby, database)?.0;
+        (value.len() <= u16::MAX.into()).then_some((seconds_left, value))
+    });
+    let standbys: Vec<_> = standbys.collect();
+    if place == Place::Whole && !standbys.is_empty() {
+        out = out.put([standbys.len() as u8]);
+        for (seconds_left, value) in standbys {
+            out = out.put(seconds_left.to_be_bytes()).field(&value);
         }
     }
+    Some((registration.stamp, out))
+}
 
-    /// Takes in a row from the store: at the start, or when another server has written it.
-    pub fn adopt(&mut self, row: &Row) -> Result<()> {
-        let id = RowId::decode(&row.key)?;
-        // Our own change is on its way; the store keeps the later of the two and tells us.
-        let ahead = self.journal.is_ahead(&id);
-        match (id, row.value.as_deref().map(Reader)) {
-            (_, None) if ahead => {}
-            (RowId::Part(key, place), None) => {
-                self.change(&key, false, |table| table.set(&key, place, None));
-            }
-            (RowId::Nonce(sender), None) => drop(self.nonces.remove(&sender)),
-            (RowId::Subscription(id), None) => drop(self.subscriptions.remove(&id)),
-            (RowId::Part(key, place), Some(mut r)) => {
-                let held = self.table.part(&key, place);
-                if held.map_or(!ahead, |held| held.stamp < row.stamp) {
-                    self.adopt_part(key, place, row.stamp, &mut r)?;
-                }
-            }
-            (RowId::Nonce(sender), Some(mut r)) => {
-                let (seen, signing) = (u32::from_be_bytes(r.get()?), r.signing()?);
-                let last = LastRegister {
-                    nonce: row.stamp,
-                    seen,
-                    key_id: signing.key_id,
-                    form: signing.form,
-                    retired: false,
-                };
-                if (self.nonces.get(&sender)).is_none_or(|held| held.nonce < last.nonce) {
-                    self.nonces.note(sender, last);
-                }
-            }
-            (RowId::Subscription(id), Some(mut r)) => {
-                let mut new = self.read_subscription(&id, &mut r)?;
-                match self.subscriptions.get(&id) {
-                    Some(held) if held.since > new.since => return Ok(()),
-                    Some(held) if held.since == new.since => {
-                        (new.nonce, new.adopted) = (held.nonce, held.adopted);
-                    }
-                    _ => {}
-                }
-                self.subscriptions.insert(id, new);
-            }
-        }
-        Ok(())
-    }
+fn encode_registration(key: &Key, it: &Registration, database: &Database) -> Option<Writer> {
+    let flags = it.flags;
+    let flags = [
+        flags.proxy_reply,
+        flags.lisp_sec,
+        flags.use_ttl,
+        it.wants_notify,
+    ];
+    let out = (Writer::new().put(flags.map(u8::from)))
+        .optional(it.xtr_id)
+        .ip(it.source)
+        .put(it.port.to_be_bytes())
+        .signing(it.signing)
+        .field(database.sites.name(it.site).as_bytes())
+        .field(&it.content.record(key).encode().ok()?);
+    Some(out)
+}
 
-    fn adopt_part(&mut self, key: Key, place: Place, stamp: u64, r: &mut Reader) -> Result<()> {
+/// A registration from the store, and those that stand by for it.
+pub struct StoredRegistration {
+    pub registration: Registration,
+    pub standbys: Vec<Registration>,
+}
+
+/// `None` if no site here may register it. It gets its whole lifetime from now, since its stamp may
+/// be from another server's clock.
+pub fn decode_registration(
+    (key, place): (&Key, Place),
+    stamp: Stamp,
+    value: &[u8],
+    context: Context,
+) -> Result<Option<StoredRegistration>> {
+    let (database, now) = (context.database, context.clock.now());
+    let read = |r: &mut Reader| -> Result<Option<Registration>> {
         let [proxy_reply, lisp_sec, use_ttl, wants_notify] = r.get()?.map(|flag| flag != 0);
-        let (xtr_id, source, port) = (r.id()?, r.ip()?, u16::from_be_bytes(r.get()?));
+        let (xtr_id, source, port) = (r.optional()?, r.ip()?, u16::from_be_bytes(r.get()?));
         let signing = r.signing()?;
-        let site = self.sites.named(str::from_utf8(r.field()?)?);
+        let site = database.sites.named(str::from_utf8(r.field()?)?);
         let record = Record::decode(r.field()?)?;
-        let Some(site) = site.filter(|site| self.sites.covering(&key).contains(site)) else {
-            self.counters.add(Counter::registrations_revoked);
-            // Other servers may have the site.
-            if !self.journal.is_shared() {
-                self.journal.soon(RowId::Part(key, place), stamp);
-            }
-            return Ok(());
-        };
-        let mut part = Part {
+        let registration = site.map(|site| Registration {
             content: (&record).into(),
             flags: Flags {
                 merge: place != Place::Whole,
@@ -308,41 +296,88 @@ impl MapServer {
             site,
             signing,
             stamp,
-            expires: 0,
+            expires: now,
             ticket: Ticket::default(),
             adopted: true,
-        };
-        if part.place() != place {
-            bail!("a row is filed under another registrant");
-        }
-        // Only the refreshes of a registration that outlasts the usual lifetime are all stored.
-        // Any router gets that usual time to send its next.
-        let lifetime = self.lifetime(&part);
-        let left = lifetime.saturating_sub(self.stamp().saturating_sub(stamp) / 1000);
-        let usual = millis(self.settings.registration_lifetime);
-        part.expires = self.now + left.max(lifetime.min(usual));
-        self.change(&key, false, |table| table.set(&key, place, Some(part)));
-        Ok(())
-    }
+        });
+        Ok(registration.filter(|it| database.admits(key, it)))
+    };
+    let r = &mut Reader(value);
+    let Some(mut registration) = read(r)? else {
+        return Ok(None);
+    };
+    ensure!(
+        registration.place() == place,
+        "a row is filed under another registrant"
+    );
+    registration.expires += database.lifetime(&registration);
+    let standby = |r: &mut Reader| {
+        let expires = now + u64::from(u32::from_be_bytes(r.get()?)) * 1000;
+        let standby = read(&mut Reader(r.field()?))?;
+        Ok(standby.map(|standby| Registration { expires, ..standby }))
+    };
+    let standbys = match place == Place::Whole && !r.0.is_empty() {
+        true => r.list(MAX_STANDBYS, standby)?,
+        false => Vec::new(),
+    };
+    Ok(Some(StoredRegistration {
+        registration,
+        standbys: standbys.into_iter().flatten().collect(),
+    }))
+}
 
-    fn read_subscription(&self, id: &SubscriptionId, r: &mut Reader) -> Result<Subscription> {
-        let (nonce, since) = (r.number()?, r.number()?);
-        let expires = self.now + r.number()?.saturating_sub(self.stamp()) / 1000;
-        Ok(Subscription {
-            signing: r.signing()?,
-            via: r.ip()?,
-            port: u16::from_be_bytes(r.get()?),
-            rlocs: r.list(MAX_RLOCS, Reader::ip)?,
-            otk: r.id()?.map(Otk),
-            asked: id.asked.clone(),
-            excluded: r.list(MAX_EXCLUDED, Reader::key)?,
-            request_nonce: nonce,
-            nonce,
-            since,
-            expires,
-            stored_expiry: expires,
-            acknowledged: true,
-            adopted: true,
-        })
-    }
+fn encode_nonce(sender: &Sender, context: Context) -> Option<(u64, Writer)> {
+    let last = context.nonces.get(sender)?;
+    let out = Writer::new().put(last.seen.to_be_bytes());
+    Some((last.nonce, out.signing(last.signing(sender.1))))
+}
+
+pub fn decode_nonce(nonce: u64, value: &[u8]) -> Result<LastRegister> {
+    let r = &mut Reader(value);
+    let seen = u32::from_be_bytes(r.get()?);
+    Ok(LastRegister::new(nonce, seen, r.signing()?))
+}
+
+fn encode_subscription(held: &Subscription, clock: &Clock) -> Writer {
+    let until = clock.stamp() + held.expires.saturating_sub(clock.now()) * 1000;
+    let out = (Writer::new().put(held.request_nonce.to_be_bytes()))
+        .put(held.since.to_be_bytes())
+        .put(until.to_be_bytes())
+        .signing(held.signing)
+        .ip(held.via)
+        .put(held.port.to_be_bytes())
+        .put([held.rlocs.len() as u8]);
+    let out = (held.rlocs.iter().fold(out, |out, &ip| out.ip(ip)))
+        .optional(held.otk.map(|otk| otk.0))
+        .put([held.excluded.len() as u8]);
+    held.excluded.iter().fold(out, Writer::key)
+}
+
+/// The subscription gets the time that it had left when it was written. Both `stamp` and its end are
+/// by the writer's clock, so that holds whatever ours says.
+pub fn decode_subscription(
+    id: &SubscriptionId,
+    stamp: Stamp,
+    value: &[u8],
+    clock: &Clock,
+) -> Result<Subscription> {
+    let r = &mut Reader(value);
+    let (nonce, since, until) = (r.number()?, r.number()?, r.number()?);
+    let expires = clock.now() + (until.saturating_sub(stamp) / 1000).min(LONGEST);
+    Ok(Subscription {
+        signing: r.signing()?,
+        via: r.ip()?,
+        port: u16::from_be_bytes(r.get()?),
+        rlocs: r.list(MAX_RLOCS, Reader::ip)?,
+        otk: r.optional()?.map(Otk),
+        asked: id.asked.clone(),
+        excluded: r.list(MAX_EXCLUDED, Reader::key)?,
+        request_nonce: nonce,
+        nonce,
+        since,
+        expires,
+        stored_expiry: Some(expires),
+        acknowledged: true,
+        adopted: true,
+    })
 }

@@ -1,16 +1,16 @@
-//! A hash of places in a table that its owner keeps. It is split into shards, so that growing it
-//! never moves more than a sliver of the entries at once.
+//! A hash index over a `Vec` that its owner keeps. It is split into shards, so that growing it
+//! rehashes only a small share of the entries at once, and holds up no reply.
 
 use std::hash::{BuildHasher, Hash};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 use smallvec::SmallVec;
 
-use super::USUAL_BATCH;
-
+/// A batch of this many messages needs no large allocation, each of which makes glibc tidy its heap.
+pub const USUAL_BATCH: usize = 64;
 const SHARDS: usize = 256;
 
-/// An entry's place, valid until it is removed.
+/// An entry's index in its owner's `Vec`, valid until the entry is removed.
 pub type Slot = u32;
 
 /// Adds an entry to a table without ever copying much of it. glibc grows a block of up to 32 MiB by
@@ -39,7 +39,7 @@ impl Default for Shards {
     }
 }
 
-/// Uses bits that the tables themselves do not.
+/// The shard of a hash, chosen by bits that the hash tables themselves do not use.
 fn shard(hash: u64) -> usize {
     (hash >> 40) as usize % SHARDS
 }

@@ -8,13 +8,13 @@ use smallvec::SmallVec;
 use super::{index::Index, key::Key, prefix::Prefix};
 use crate::{
     config::map_server::{self as config, Network, Scope},
-    wire::auth::Key as Secret,
+    wire::auth::{Authentication, Form, Key as Secret},
 };
 
-/// Stays with a site's name across reloads.
+/// The number of a site. It stays with the site's name across reloads.
 pub type SiteId = u32;
 
-/// Stands for a secret in tables and in the store.
+/// A digest that stands for a secret in tables and in the store, which hold no secrets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Fingerprint(pub u64);
 
@@ -23,6 +23,26 @@ impl Fingerprint {
         let [a, b, c, d, e, f, g, h, ..] = secret.mac(b"xtr key fingerprint");
         Self(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
     }
+}
+
+/// With which key and algorithm a router signs, and so how to sign for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Signing {
+    pub key: Fingerprint,
+    pub key_id: u8,
+    pub form: Form,
+}
+
+impl Signing {
+    pub fn authentication(self) -> Authentication {
+        Authentication::new(self.key_id, self.form)
+    }
+}
+
+/// All that it takes to sign a Map-Notify.
+pub struct Signer {
+    pub auth: Authentication,
+    pub secret: Secret,
 }
 
 pub struct Site {
@@ -59,13 +79,14 @@ pub struct Sites {
     ids: HashMap<String, SiteId>,
     sites: HashMap<SiteId, Site>,
     secrets: HashMap<Fingerprint, Secret>,
+    /// The LISP-SEC keys of the sites, by the keys with which they register.
     itr_keys: HashMap<Fingerprint, Vec<Secret>>,
     /// The server's own LISP-SEC key, then the sites'.
     pub all_itr_keys: Vec<Secret>,
     by_eid: Index<Vec<SiteId>>,
     /// The scopes that `by_eid` cannot match: whole instances, and circles.
     others: Vec<(Scope, SiteId)>,
-    /// For subscribers that have no site.
+    /// The key for subscribers that have no site.
     pub subscriber_key: Option<Fingerprint>,
 }
 
@@ -75,7 +96,10 @@ impl Sites {
             ids: std::mem::take(&mut self.ids),
             ..Self::default()
         };
-        self.subscriber_key = settings.subscriber_key.as_ref().map(|key| self.keep(key));
+        self.subscriber_key = settings
+            .subscriber_key
+            .as_ref()
+            .map(|key| self.add_secret(key));
         self.all_itr_keys.extend(settings.lisp_sec_key.clone());
         for site in &settings.sites {
             let next = self.ids.len() as SiteId;
@@ -89,7 +113,7 @@ impl Sites {
                 }
             }
             let keys = site.key.iter().chain(&site.other_keys);
-            let keys: Vec<_> = keys.map(|key| self.keep(key)).collect();
+            let keys: Vec<_> = keys.map(|key| self.add_secret(key)).collect();
             if let Some(secret) = &site.lisp_sec_key {
                 self.all_itr_keys.push(secret.clone());
                 for &key in &keys {
@@ -101,7 +125,7 @@ impl Sites {
         }
     }
 
-    fn keep(&mut self, secret: &Secret) -> Fingerprint {
+    fn add_secret(&mut self, secret: &Secret) -> Fingerprint {
         let fingerprint = Fingerprint::of(secret);
         self.secrets.insert(fingerprint, secret.clone());
         fingerprint
@@ -122,6 +146,14 @@ impl Sites {
 
     pub fn secret(&self, fingerprint: Fingerprint) -> Option<&Secret> {
         self.secrets.get(&fingerprint)
+    }
+
+    /// `None` if a reload has removed the key.
+    pub fn signer(&self, signing: Signing) -> Option<Signer> {
+        Some(Signer {
+            auth: signing.authentication(),
+            secret: self.secret(signing.key)?.clone(),
+        })
     }
 
     /// The LISP-SEC keys of the sites that register with `key`.
@@ -170,6 +202,7 @@ impl Sites {
         self.by_eid.gap(prefix)
     }
 
+    /// Whether any site may register `key` or a part of it.
     pub fn overlap(&self, key: &Key) -> bool {
         !self.covering(key).is_empty() || self.by_eid.prefixes_inside(key.anchor()).next().is_some()
     }
@@ -186,6 +219,7 @@ impl Sites {
     }
 }
 
+/// Whether `Sites::by_eid` can find this scope from the keys inside it.
 fn is_indexed(key: &Key) -> bool {
-    !key.is_narrow() && key.members().is_empty() || key.is_name()
+    !key.is_exact() && key.members().is_empty() || key.is_name()
 }

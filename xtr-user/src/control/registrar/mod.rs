@@ -1,6 +1,13 @@
 //! Keeps a changing set of records registered with several Map-Servers (RFC 9301 §5.6, §8.2).
+//!
+//! A server drops a Map-Register whose nonce is not above the last that it saw from our xTR-ID.
+//! Nonces start from a time that the caller gives, and count up. If that time was too early, the
+//! inquiry that goes with a retry (see [`crate::wire::inquiry`]) brings the server's last nonce,
+//! signed, and the count goes on from there.
 
+mod entry;
 mod server;
+mod shared;
 #[cfg(test)]
 mod tests;
 
@@ -10,109 +17,76 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use serde::Serialize;
-
-use self::server::Server;
+pub use self::shared::{Counters, Outcome, Output, Settings};
+use self::{
+    entry::Registration,
+    server::Server,
+    shared::{Shared, nonce_at},
+};
 pub use crate::status::registrar::{RecordStatus, ServerStatus, State};
-use crate::{
-    config::peer::MapServer,
-    wire::{Eid, Ids, Message, Record, Ttl},
+use crate::wire::{
+    Eid, Message, Record, Ttl,
+    inquiry::{Refusal, Refused},
 };
 
-pub type Output = super::output::Output<Outcome>;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
-    pub servers: Vec<MapServer>,
-    pub ids: Ids,
-    pub period: Duration,
-    /// The UDP payload up to which records share a message. A larger record goes alone.
-    pub batch_bytes: usize,
-    /// Asks the servers to keep each record for its TTL, not for three minutes.
-    pub use_ttl: bool,
-}
-
-impl Settings {
-    /// Once a minute, in messages that fit IPv6's least MTU.
-    pub fn new(servers: Vec<MapServer>, ids: Ids) -> Self {
-        Self {
-            servers,
-            ids,
-            period: Duration::from_mins(1),
-            batch_bytes: 1232,
-            use_ttl: false,
-        }
-    }
-}
-
-/// EIDs in outcomes are canonical.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Outcome {
-    /// The server has confirmed a record that is new or changed, or whose registration had lapsed.
-    Registered { server: SocketAddr, eid: Eid },
-    /// The server has confirmed a removal.
-    Withdrawn { server: SocketAddr, eid: Eid },
-    /// An EID that we register without merge is now at locators that are not ours.
-    Moved { record: Record },
-    /// Any other news from a server, such as a merged list that has changed.
-    Changed { record: Record },
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Counters {
-    pub registers: u64,
-    pub records_retried: u64,
-    pub records_unsendable: u64,
-    pub withdrawals_unconfirmed: u64,
-    pub send_errors: u64,
-    pub notifies: u64,
-    pub notifies_unsolicited: u64,
-    pub dropped_unknown_server: u64,
-    pub dropped_bad_mac: u64,
-    pub dropped_repeated: u64,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-struct Registration {
-    record: Record,
-    merge: bool,
-}
-
-/// What the servers share.
-struct Common {
-    settings: Settings,
-    nonce: u64,
-    counters: Counters,
-}
-
-/// It holds what its caller sets, and a removal for half a minute at most.
+/// The registering side of an ETR. It holds the records that its caller sets, and each removal for
+/// half a minute at most.
 pub struct Registrar {
     records: BTreeMap<Eid, Registration>,
     servers: Vec<Server>,
-    common: Common,
+    shared: Shared,
+}
+
+fn refusal_of_register(message: &Message) -> Option<Refusal> {
+    Refusal::decode(message).filter(|refusal| refusal.what == Refused::Register)
 }
 
 impl Registrar {
-    /// Nonces count up from `wall`, the time of day, and so rise across restarts.
-    pub fn new(settings: Settings, wall: SystemTime) -> Self {
-        let since_1970 = wall
-            .duration_since(SystemTime::UNIX_EPOCH)
-            .unwrap_or_default();
+    /// Nonces count up from `start`, which should be later than the last run's [`Self::nonce_time`].
+    pub fn new(settings: Settings, start: SystemTime) -> Self {
         Self {
             records: BTreeMap::new(),
             servers: settings.servers.iter().filter_map(Server::new).collect(),
-            common: Common {
+            shared: Shared {
                 settings,
-                nonce: since_1970.as_nanos() as u64,
+                nonce: nonce_at(start),
+                xtr_id_is_shared: false,
                 counters: Counters::default(),
             },
         }
     }
 
+    /// The last nonce that was sent, as a time.
+    pub fn nonce_time(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.shared.nonce)
+    }
+
+    /// Whether another machine registers with our xTR-ID and key: a server that had confirmed one of
+    /// our nonces has since seen a higher one than we have sent. Once true, it stays so.
+    pub fn xtr_id_is_shared(&self) -> bool {
+        self.shared.xtr_id_is_shared
+    }
+
+    /// The wall clock has been set forward to `wall`. If a server is silent, our nonces may be too
+    /// low for it, and it may be one that answers no inquiry, so they go on from the new time.
+    pub fn on_clock_step(&mut self, now: Instant, wall: SystemTime) -> Output {
+        if self.servers.iter().any(Server::is_in_doubt) && self.shared.raise_nonce(nonce_at(wall)) {
+            return self.retry_now(now);
+        }
+        Output::default()
+    }
+
+    fn retry_now(&mut self, now: Instant) -> Output {
+        for server in &mut self.servers {
+            server.retry_now(now);
+        }
+        self.on_timer(now)
+    }
+
     /// Registers everything afresh if the settings differ. A server that is no longer listed is
     /// left to expire its records.
     pub fn reconfigure(&mut self, now: Instant, settings: Settings) -> Output {
-        if settings == self.common.settings {
+        if settings == self.shared.settings {
             return Output::default();
         }
         let mut old = std::mem::take(&mut self.servers);
@@ -123,7 +97,7 @@ impl Registrar {
                     .or_else(|| Server::new(config)),
             );
         }
-        self.common.settings = settings;
+        self.shared.settings = settings;
         self.refresh(now)
     }
 
@@ -131,7 +105,7 @@ impl Registrar {
     pub fn refresh(&mut self, now: Instant) -> Output {
         for server in &mut self.servers {
             for (eid, registration) in &self.records {
-                server.offer(now, eid, registration);
+                server.offer(now, eid, registration, &self.shared);
             }
         }
         self.on_timer(now)
@@ -169,12 +143,12 @@ impl Registrar {
     pub fn forget(&mut self, eid: &Eid) {
         let eid = eid.canonical();
         self.records.remove(&eid);
-        self.servers
-            .iter_mut()
-            .for_each(|server| server.forget(&eid));
+        for server in &mut self.servers {
+            server.forget(&eid);
+        }
     }
 
-    /// Several changes, in as few messages as possible.
+    /// Makes several changes, in as few messages as possible.
     pub fn update(
         &mut self,
         now: Instant,
@@ -200,7 +174,7 @@ impl Registrar {
         }
         for server in &mut self.servers {
             for (eid, registration) in &changes {
-                server.offer(now, eid, registration);
+                server.offer(now, eid, registration, &self.shared);
             }
         }
         self.on_timer(now)
@@ -216,15 +190,27 @@ impl Registrar {
         self.servers.iter().filter_map(Server::next_deadline).min()
     }
 
+    /// Sends the retries and refreshes that are due.
     pub fn on_timer(&mut self, now: Instant) -> Output {
         let mut out = Output::default();
         for server in &mut self.servers {
-            server.send_due(now, &mut self.common, &mut out);
+            server.send_due(now, &mut self.shared, &mut out);
         }
         out
     }
 
-    /// Takes a Map-Notify, decoded from `bytes`. Any other message gives `None`.
+    /// Whether `message` answers a Map-Register of this registrar's. A router that has several
+    /// registrars asks this to find the right one.
+    pub fn is_answer(&self, message: &Message) -> bool {
+        let sent = |eid, nonce| self.servers.iter().any(|it| it.has_sent(eid, nonce));
+        if let Message::MapNotify(notify) = message {
+            return (notify.records.iter()).any(|record| sent(&record.eid, notify.nonce));
+        }
+        let refusal = refusal_of_register(message);
+        (refusal.as_ref()).is_some_and(|it| it.records.iter().any(|(eid, _)| sent(eid, it.nonce)))
+    }
+
+    /// Takes a Map-Notify or a refusal, decoded from `bytes`. Any other message gives `None`.
     pub fn on_message(
         &mut self,
         now: Instant,
@@ -232,15 +218,21 @@ impl Registrar {
         message: &Message,
         bytes: &[u8],
     ) -> Option<Output> {
-        let Message::MapNotify(notify) = message else {
+        let refusal = refusal_of_register(message);
+        if refusal.is_none() && !matches!(message, Message::MapNotify(_)) {
             return None;
-        };
+        }
         let mut out = Output::default();
         let same_host =
             (self.servers.iter_mut()).filter(|server| server.address().ip() == from.ip());
-        match same_host.min_by_key(|server| server.address() != from) {
-            Some(server) => server.on_notify(now, notify, bytes, &mut self.common, &mut out),
-            None => self.common.counters.dropped_unknown_server += 1,
+        let Some(server) = same_host.min_by_key(|server| server.address() != from) else {
+            self.shared.counters.dropped_unknown_server += 1;
+            return Some(out);
+        };
+        if let Message::MapNotify(notify) = message {
+            server.on_notify(now, notify, bytes, &mut self.shared, &mut out);
+        } else if server.on_refusal(&refusal?, bytes, &mut self.shared) {
+            out = self.retry_now(now);
         }
         Some(out)
     }
@@ -252,7 +244,7 @@ impl Registrar {
             .iter_mut()
             .find(|server| server.address() == to)
         {
-            self.common.counters.send_errors += 1;
+            self.shared.counters.send_errors += 1;
             server.last_error = Some(format!("cannot send: {error}"));
         }
     }
@@ -263,11 +255,11 @@ impl Registrar {
     }
 
     pub fn status(&self, now: Instant) -> Vec<ServerStatus> {
-        let status = |server: &Server| server.status(now, self.common.settings.period);
+        let status = |server: &Server| server.status(now, self.shared.settings.period);
         self.servers.iter().map(status).collect()
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.common.counters
+        &self.shared.counters
     }
 }

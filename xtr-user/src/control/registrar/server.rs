@@ -1,4 +1,4 @@
-//! The exchange with one Map-Server.
+//! The exchange with one Map-Server: what is sent when, and what its answers mean.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -6,93 +6,66 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Common, Outcome, Output, Registration};
+use super::{
+    entry::{Confirmation, Entry, Flags, Registration},
+    shared::{Outcome, Output, Shared},
+};
 use crate::{
     config::peer::MapServer,
-    control::schedule::Deadlines,
+    control::schedule::{Buckets, Deadlines},
     status::registrar::{RecordStatus, ServerStatus, State},
     wire::{
-        Eid, EncodeError, GeoForm, MAX_COUNT, MapNotify, MapRegister, Message, Name, Record,
+        Eid, EncodeError, Lcaf, MAX_COUNT, MapNotify, MapRegister, Message, Record,
         auth::{self, Authentication, Key},
+        inquiry::{self, Reason, Refusal},
     },
 };
 
-/// It doubles, up to the period (RFC 9301 §5.7).
+/// How long the first Map-Register waits for its Map-Notify. The wait doubles with each retry, up
+/// to the period (RFC 9301 §5.7).
 const FIRST_RETRY: Duration = Duration::from_secs(1);
+/// How often a withdrawal is sent before it is given up.
 const WITHDRAWAL_TRIES: u32 = 5;
-/// A registration lapses after this many periods with no notify (§8.2).
-const LAPSE: u32 = 3;
-/// Records sent at once, and the time before the next of them.
+/// How often a join is sent in quick succession. Only xtr's own server confirms one.
+const JOIN_TRIES: u32 = 3;
+/// At most this many records are sent at once, and then none for the gap.
 const BURST: usize = 1024;
 const BURST_GAP: Duration = Duration::from_millis(10);
-/// The header, the longest MAC and the IDs.
+/// The bytes of a Map-Register that are not records: the header, the longest MAC and the IDs.
 const OVERHEAD: usize = 16 + 32 + 24;
-/// How many of a record's nonces, and of a server's unsolicited notifies, are remembered.
-const NONCES: usize = 4;
-const SUPERSEDED: usize = 32;
+/// Keeps inquiries from doubling the load on a server that is only slow.
+const INQUIRIES_PER_SECOND: u32 = 16;
+/// How many unsolicited Map-Notifies are remembered, to recognise their repeats.
 const NOTIFIES: usize = 64;
-/// After this, the same notify is news again: lispers.net's nonces do not change.
+/// After this, the same Map-Notify is news again: lispers.net's nonces do not change.
 const REPEATS: Duration = Duration::from_secs(30);
 
-/// A record as this server gets it.
-struct Slot {
-    registration: Registration,
-    /// Of the latest registers that held this version of the record.
-    nonces: VecDeque<u64>,
-    /// Those of earlier versions, whose late notifies are no news.
-    superseded: Vec<u64>,
-    unanswered: u32,
-    confirmed_at: Option<Instant>,
+const SILENCE: &str = "no Map-Notify, and no reason given; check that the Map-Server runs and can \
+                       be reached. If it does, its log says why it refuses";
+
+/// The records of one Map-Register, and their size in bytes.
+#[derive(Default)]
+struct Batch {
+    eids: Vec<Eid>,
+    bytes: usize,
 }
 
-impl Slot {
-    fn is_withdrawal(&self) -> bool {
-        self.registration.record.ttl.is_zero()
-    }
-
-    fn is_registered(&self, now: Instant, period: Duration) -> bool {
-        self.confirmed_at
-            .is_some_and(|at| now < at + period * LAPSE)
-    }
-
-    /// What a server's version of the record means for ours.
-    fn news(&self, record: Record) -> Outcome {
-        let Registration {
-            record: ours,
-            merge,
-        } = &self.registration;
-        let shared = record.locators.iter().any(|theirs| {
-            (ours.locators.iter().map(|locator| &locator.address)).any(|our| {
-                *our == theirs.address || our.ip().is_some_and(|ip| theirs.address.ip() == Some(ip))
-            })
-        });
-        match *merge || shared || record.is_negative() || record.ttl.is_zero() {
-            true => Outcome::Changed { record },
-            false => Outcome::Moved { record },
-        }
-    }
-
-    fn has_same_locators(&self, other: &Record) -> bool {
-        let ours = &self.registration.record.locators;
-        ours.len() == other.locators.len()
-            && (ours.iter()).all(|our| {
-                other
-                    .locators
-                    .iter()
-                    .any(|their| their.address == our.address)
-            })
-    }
-}
-
+/// What one Map-Server has been told, and has answered.
 pub(super) struct Server {
     pub config: MapServer,
+    /// The last failure on our side, such as a datagram that could not be sent.
     pub last_error: Option<String>,
     key: Key,
-    slots: BTreeMap<Eid, Slot>,
+    entries: BTreeMap<Eid, Entry>,
+    /// When each record is next sent, as a retry or as a refresh.
     due: Deadlines<Eid>,
+    /// The end of the pause after a full burst.
     not_before: Option<Instant>,
+    inquiries: Buckets,
     last_notify: Option<Instant>,
-    /// Digests of recent unsolicited notifies, which a server repeats until one is acknowledged.
+    /// Whether it has confirmed any Map-Register of this run.
+    has_confirmed: bool,
+    /// Digests of recent unsolicited Map-Notifies, which a server repeats until one is acknowledged.
     seen: VecDeque<([u8; 32], Instant)>,
 }
 
@@ -103,10 +76,12 @@ impl Server {
             key: config.key.clone()?,
             config: config.clone(),
             last_error: None,
-            slots: BTreeMap::new(),
+            entries: BTreeMap::new(),
             due: Deadlines::default(),
             not_before: None,
+            inquiries: Buckets::new(1, INQUIRIES_PER_SECOND),
             last_notify: None,
+            has_confirmed: false,
             seen: VecDeque::new(),
         })
     }
@@ -116,49 +91,34 @@ impl Server {
     }
 
     /// Makes a record due now, in the form that this server takes.
-    pub fn offer(&mut self, now: Instant, eid: &Eid, registration: &Registration) {
-        let mut registration = registration.clone();
-        if self.config.plain_locators {
-            registration.record.make_plain();
-        }
-        if self.config.geo_form != Default::default() {
-            registration.record.set_geo_form(self.config.geo_form);
-        }
-        if self.config.geo_form == GeoForm::Type5 {
-            registration.record.flatten_lists(None);
-            if let (true, Ok(name)) = (registration.merge, Name::new("xtr")) {
-                registration.record.name_lists(&name);
-            }
-        }
-        // The server echoes what the wire can hold, such as a large radius in whole kilometres.
-        if let Ok(Ok(sent)) = (registration.record.encode()).map(|bytes| Record::decode(&bytes)) {
-            registration.record = sent;
-        }
-        if self
-            .slots
-            .get(eid)
-            .is_none_or(|slot| slot.registration != registration)
-        {
-            let old = self.slots.remove(eid).into_iter();
-            let superseded = old
-                .flat_map(|old| old.nonces.into_iter().chain(old.superseded))
-                .take(SUPERSEDED)
-                .collect();
-            let slot = Slot {
-                registration,
-                nonces: VecDeque::new(),
-                superseded,
-                unanswered: 0,
-                confirmed_at: None,
-            };
-            self.slots.insert(eid.clone(), slot);
+    pub fn offer(&mut self, now: Instant, eid: &Eid, registration: &Registration, shared: &Shared) {
+        let registration = registration.for_server(&self.config);
+        let known = self.entries.get(eid);
+        if known.is_none_or(|entry| entry.registration != registration) {
+            let flags = Flags::new(&registration, &self.config, &shared.settings);
+            let entry = Entry::new(registration, flags, self.entries.remove(eid));
+            self.entries.insert(eid.clone(), entry);
         }
         self.due.set(eid.clone(), now);
     }
 
     pub fn forget(&mut self, eid: &Eid) {
-        self.slots.remove(eid);
+        self.entries.remove(eid);
         self.due.remove(eid);
+    }
+
+    /// Whether the server may have dropped the last Map-Register of any record.
+    pub fn is_in_doubt(&self) -> bool {
+        self.entries.values().any(Entry::is_in_doubt)
+    }
+
+    /// Makes the records due that the server may have dropped, now that the nonce is higher.
+    pub fn retry_now(&mut self, now: Instant) {
+        for (eid, entry) in &self.entries {
+            if entry.is_in_doubt() {
+                self.due.set(eid.clone(), now);
+            }
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
@@ -167,7 +127,8 @@ impl Server {
             .map(|at| self.not_before.map_or(at, |gap| gap.max(at)))
     }
 
-    pub fn send_due(&mut self, now: Instant, common: &mut Common, out: &mut Output) {
+    /// Sends the records that are due, in as few messages as their flags and sizes allow.
+    pub fn send_due(&mut self, now: Instant, shared: &mut Shared, out: &mut Output) {
         if self.not_before > Some(now) {
             return;
         }
@@ -175,181 +136,254 @@ impl Server {
             .take(BURST)
             .collect();
         self.not_before = (due.len() == BURST).then_some(now + BURST_GAP);
-        // Merge is a flag of the message, so each kind has batches of its own.
-        let mut batches: [(Vec<Eid>, usize); 2] = Default::default();
+        let room = shared.settings.batch_bytes.saturating_sub(OVERHEAD);
+        let mut batches = BTreeMap::<Flags, Batch>::new();
         for eid in due {
-            let Some(slot) = self.slots.get(&eid) else {
+            let Some(entry) = self.entries.get(&eid) else {
                 continue;
             };
-            if slot.is_withdrawal() && slot.unanswered == WITHDRAWAL_TRIES {
-                common.counters.withdrawals_unconfirmed += 1;
+            let flags = entry.flags;
+            if entry.is_withdrawal() && entry.unanswered >= WITHDRAWAL_TRIES {
+                shared.counters.withdrawals_unconfirmed += 1;
                 self.forget(&eid);
                 continue;
             }
-            let Registration { record, merge } = &slot.registration;
-            let (merge, room) = (*merge, common.settings.batch_bytes.saturating_sub(OVERHEAD));
-            // One that cannot be encoded goes alone too, and fails alone.
-            let size = record.encode().map_or(room + 1, |bytes| bytes.len());
-            let batch = &mut batches[usize::from(merge)];
-            if batch.1 + size > room || batch.0.len() == MAX_COUNT {
-                self.send(now, std::mem::take(batch).0, merge, common, out);
+            // A record that cannot be encoded goes alone too, and fails alone.
+            let encoded = entry.registration.record.encode();
+            let size = encoded.map_or(room + 1, |bytes| bytes.len());
+            let batch = batches.entry(flags).or_default();
+            if batch.bytes + size > room || batch.eids.len() == MAX_COUNT {
+                self.send(now, std::mem::take(batch).eids, flags, shared, out);
             }
-            batch.0.push(eid);
-            batch.1 += size;
+            batch.eids.push(eid);
+            batch.bytes += size;
         }
-        for ((eids, _), merge) in batches.into_iter().zip([false, true]) {
-            self.send(now, eids, merge, common, out);
+        for (flags, batch) in batches {
+            self.send(now, batch.eids, flags, shared, out);
         }
     }
 
+    /// Sends one Map-Register, and an inquiry beside it if no Map-Notify can be counted on.
     fn send(
         &mut self,
         now: Instant,
         eids: Vec<Eid>,
-        merge: bool,
-        common: &mut Common,
+        flags: Flags,
+        shared: &mut Shared,
         out: &mut Output,
     ) {
         let Some(first) = eids.first() else { return };
-        common.nonce += 1;
-        match self.register(&eids, merge, common) {
+        let mut entries = eids.iter().filter_map(|eid| self.entries.get(eid));
+        let retry = entries.any(|entry| entry.unanswered > 0);
+        let inquire = match flags.confirmation {
+            Confirmation::ByInquiry => true,
+            Confirmation::ByNotify if !retry => false,
+            Confirmation::ByNotify | Confirmation::None => self.inquiries.take(now, ()),
+        };
+        let mut nonces = vec![shared.next_nonce()];
+        let want_notify = flags.confirmation == Confirmation::ByNotify;
+        match self.encode(&eids, flags, want_notify, shared) {
             Ok(bytes) => {
-                common.counters.registers += 1;
+                shared.counters.registers += 1;
                 out.datagrams.push((self.address(), bytes));
             }
             Err(error) => {
-                common.counters.records_unsendable += eids.len() as u64;
+                shared.counters.records_unsendable += eids.len() as u64;
                 self.last_error = Some(format!("cannot register {first}: {error}"));
             }
         }
-        let period = common.settings.period.max(FIRST_RETRY / 10);
-        for eid in eids {
-            let Some(slot) = self.slots.get_mut(&eid) else {
-                continue;
-            };
-            slot.nonces.truncate(NONCES - 1);
-            slot.nonces.push_front(common.nonce);
-            if self.config.want_notify {
-                common.counters.records_retried += u64::from(slot.unanswered > 0);
-                let wait = FIRST_RETRY * (1 << slot.unanswered.min(6));
-                slot.unanswered = slot.unanswered.saturating_add(1);
-                self.due.set(eid, now + wait.min(period));
-            } else if slot.is_withdrawal() {
-                self.forget(&eid);
-            } else {
-                self.due.set(eid, now + period);
+        if inquire {
+            nonces.push(shared.next_nonce());
+            let register = self.encode(&eids, flags, self.config.want_notify, shared);
+            if let Ok(bytes) = register.and_then(|register| inquiry::wrap(&register)) {
+                shared.counters.inquiries += 1;
+                out.datagrams.push((self.address(), bytes));
             }
+        }
+        for eid in eids {
+            self.schedule_next(now, eid, &nonces, shared);
         }
     }
 
-    fn register(&self, eids: &[Eid], merge: bool, common: &Common) -> Result<Vec<u8>, EncodeError> {
-        let slots = eids.iter().filter_map(|eid| self.slots.get(eid));
+    /// Notes that a record has been sent under `nonces`, and sets the time of its next sending.
+    fn schedule_next(&mut self, now: Instant, eid: Eid, nonces: &[u64], shared: &mut Shared) {
+        let Some(entry) = self.entries.get_mut(&eid) else {
+            return;
+        };
+        let period = shared.settings.period.max(FIRST_RETRY / 10);
+        let backoff = FIRST_RETRY * (1 << entry.unanswered.min(6));
+        let repeat = match entry.flags.confirmation {
+            Confirmation::ByNotify => {
+                shared.counters.records_retried += u64::from(entry.unanswered > 0);
+                true
+            }
+            Confirmation::ByInquiry => entry.unanswered < JOIN_TRIES - 1,
+            Confirmation::None => false,
+        };
+        entry.sent(nonces);
+        if repeat {
+            self.due.set(eid, now + backoff.min(period));
+        } else if entry.is_withdrawal() {
+            self.forget(&eid);
+        } else {
+            self.due.set(eid, now + period);
+        }
+    }
+
+    /// A signed Map-Register of `eids`, with the latest nonce.
+    fn encode(
+        &self,
+        eids: &[Eid],
+        flags: Flags,
+        want_notify: bool,
+        shared: &Shared,
+    ) -> Result<Vec<u8>, EncodeError> {
+        let entries = eids.iter().filter_map(|eid| self.entries.get(eid));
+        let records = entries.map(|entry| entry.registration.record.clone());
         let register = MapRegister {
-            proxy_reply: self.config.proxy_reply,
+            proxy_reply: flags.proxy_reply,
             lisp_sec: self.config.lisp_sec,
             eid_notify: false,
-            use_ttl: common.settings.use_ttl,
-            merge,
-            want_notify: self.config.want_notify,
-            nonce: common.nonce,
+            use_ttl: shared.settings.use_ttl,
+            merge: flags.merge,
+            want_notify,
+            nonce: shared.nonce,
             auth: Authentication::new(self.config.key_id, self.config.auth),
-            records: slots.map(|slot| slot.registration.record.clone()).collect(),
-            ids: self.config.send_xtr_id.then_some(common.settings.ids),
+            records: records.collect(),
+            ids: self.config.send_xtr_id.then_some(shared.settings.ids),
         };
         Message::MapRegister(register).encode_signed(&self.key)
     }
 
+    /// Whether `eid` went to this server, in this version or an earlier one, under `nonce`.
+    pub fn has_sent(&self, eid: &Eid, nonce: u64) -> bool {
+        let entry = self.entries.get(&eid.canonical());
+        entry.is_some_and(|entry| entry.was_sent_with(nonce) || entry.is_outdated(nonce))
+    }
+
+    /// Takes the answer to an inquiry. Returns whether it has raised the nonce.
+    pub fn on_refusal(&mut self, refusal: &Refusal, bytes: &[u8], shared: &mut Shared) -> bool {
+        // A server cannot sign for a key that it lacks. Such a refusal is only ever shown.
+        let signed = Refusal::is_signed_with(bytes, &self.key);
+        let (server, mut raised) = (self.address(), false);
+        shared.counters.refusals += 1;
+        for (eid, reason) in &refusal.records {
+            let entry = self.entries.get_mut(&eid.canonical());
+            let Some(entry) = entry.filter(|entry| entry.was_sent_with(refusal.nonce)) else {
+                continue;
+            };
+            if let Reason::Replay { last } = *reason {
+                if signed && shared.raise_nonce(last) {
+                    tracing::info!(%server, "the Map-Server has seen a higher nonce; going on from it");
+                    shared.xtr_id_is_shared |= self.has_confirmed;
+                    raised = true;
+                }
+                if !signed || last < u64::MAX {
+                    continue;
+                }
+            }
+            if entry.refuse(*reason) {
+                tracing::warn!(%server, %eid, %reason, "the Map-Server refuses a registration");
+            }
+        }
+        raised
+    }
+
+    /// Takes a Map-Notify: the confirmation of our registers, news of another's, or both.
     pub fn on_notify(
         &mut self,
         now: Instant,
         notify: &MapNotify,
         bytes: &[u8],
-        common: &mut Common,
+        shared: &mut Shared,
         out: &mut Output,
     ) {
         if let Err(error) = auth::verify(bytes, &self.key) {
-            // Publications to a subscription that has ended look like this too.
-            let ours = |record: &Record| self.slots.contains_key(&record.eid.canonical());
-            if notify.records.iter().any(ours) {
+            // A publication to a subscription that has ended may have another key, and rightly so.
+            let answers = |record: &Record| self.has_sent(&record.eid, notify.nonce);
+            if notify.records.iter().any(answers) {
                 self.last_error = Some(format!("a Map-Notify was dropped: {error}"));
             }
-            common.counters.dropped_bad_mac += 1;
+            shared.counters.dropped_bad_mac += 1;
             return;
         }
-        common.counters.notifies += 1;
+        shared.counters.notifies += 1;
         self.last_notify = Some(now);
-        let (server, period) = (self.address(), common.settings.period);
         let mut news = Vec::new();
         let mut solicited = false;
         for record in &notify.records {
-            let eid = record.eid.canonical();
             let record = Record {
-                eid: eid.clone(),
+                eid: record.eid.canonical(),
                 ..record.clone()
             };
-            let Some(slot) = self.slots.get_mut(&eid) else {
-                news.extend(self.concerns(&eid).then_some(Outcome::Changed { record }));
+            let Some(entry) = self.entries.get(&record.eid) else {
+                if self.concerns(&record.eid) {
+                    news.push(Outcome::Changed { record });
+                }
                 continue;
             };
-            if slot.superseded.contains(&notify.nonce) {
+            if entry.is_outdated(notify.nonce) {
                 solicited = true;
-                continue;
-            }
-            let (echoed, same) = (
-                slot.nonces.contains(&notify.nonce),
-                slot.has_same_locators(&record),
-            );
-            // Without merge, other locators are news of another's register, whatever the nonce.
-            if !echoed
-                || !(same || slot.unanswered > 0)
-                || matches!(slot.news(record.clone()), Outcome::Moved { .. } if !same)
-            {
-                news.extend(
-                    (!same || record.ttl.is_zero() != slot.is_withdrawal())
-                        .then(|| slot.news(record)),
-                );
-                continue;
-            }
-            solicited = true;
-            if slot.is_withdrawal() {
-                self.forget(&eid);
-                out.outcomes.push(Outcome::Withdrawn { server, eid });
-            } else if slot.unanswered > 0 {
-                if !slot.is_registered(now, period) {
-                    out.outcomes.push(Outcome::Registered {
-                        server,
-                        eid: eid.clone(),
-                    });
-                }
-                (slot.unanswered, slot.confirmed_at) = (0, Some(now));
-                self.due.set(eid, now + period);
-                news.extend((!same).then_some(Outcome::Changed { record }));
+            } else if entry.is_confirmed_by(notify.nonce, &record) {
+                solicited = true;
+                news.extend(self.confirm(now, record, shared.settings.period, out));
+            } else {
+                news.extend(entry.news(record));
             }
         }
+        let about_ours = |record: &Record| self.entries.contains_key(&record.eid.canonical());
         if solicited {
+            self.has_confirmed = true;
             self.last_error = None;
-        } else if !news.is_empty()
-            || notify
-                .records
-                .iter()
-                .any(|record| self.slots.contains_key(&record.eid.canonical()))
-        {
-            common.counters.notifies_unsolicited += 1;
-            out.datagrams
-                .extend(notify.ack(&self.key).ok().map(|ack| (server, ack)));
-            let digest = self.key.mac(bytes);
-            if self
-                .seen
-                .iter()
-                .any(|&(seen, at)| seen == digest && now < at + REPEATS)
-            {
-                common.counters.dropped_repeated += 1;
+        } else if !news.is_empty() || notify.records.iter().any(about_ours) {
+            shared.counters.notifies_unsolicited += 1;
+            if let Ok(ack) = notify.ack(&self.key) {
+                out.datagrams.push((self.address(), ack));
+            }
+            if self.is_repeat(now, bytes) {
+                shared.counters.dropped_repeated += 1;
                 return;
             }
-            self.seen.truncate(NOTIFIES - 1);
-            self.seen.push_front((digest, now));
         }
         out.outcomes.append(&mut news);
+    }
+
+    /// The server has taken our record. Returns news if its own differs, as a merged list does.
+    fn confirm(
+        &mut self,
+        now: Instant,
+        record: Record,
+        period: Duration,
+        out: &mut Output,
+    ) -> Option<Outcome> {
+        let (server, eid) = (self.address(), record.eid.clone());
+        let entry = self.entries.get_mut(&eid)?;
+        if entry.is_withdrawal() {
+            self.forget(&eid);
+            out.outcomes.push(Outcome::Withdrawn { server, eid });
+            return None;
+        }
+        if entry.unanswered == 0 {
+            return None;
+        }
+        self.due.set(eid.clone(), now + period);
+        if !entry.is_registered(now, period) {
+            out.outcomes.push(Outcome::Registered { server, eid });
+        }
+        entry.confirm(now);
+        (!entry.has_same_locators(&record)).then_some(Outcome::Changed { record })
+    }
+
+    /// Whether this unsolicited Map-Notify has come before. If not, it is remembered.
+    fn is_repeat(&mut self, now: Instant, bytes: &[u8]) -> bool {
+        let digest = self.key.mac(bytes);
+        let mut seen = self.seen.iter();
+        if seen.any(|&(seen, at)| seen == digest && now < at + REPEATS) {
+            return true;
+        }
+        self.seen.truncate(NOTIFIES - 1);
+        self.seen.push_front((digest, now));
+        false
     }
 
     /// Whether news of an EID that we do not register is meant for us: it lies in one of our
@@ -357,7 +391,7 @@ impl Server {
     /// that nobody wants now, and acknowledging it would keep the subscription alive.
     fn concerns(&self, eid: &Eid) -> bool {
         let source = match eid.address.lcaf() {
-            Some(crate::wire::Lcaf::Multicast {
+            Some(Lcaf::Multicast {
                 instance,
                 source,
                 source_len,
@@ -368,47 +402,39 @@ impl Server {
             },
             _ => eid,
         };
-        self.slots
+        self.entries
             .keys()
             .any(|ours| ours.covers(source) || source.covers(ours) && source != eid)
     }
 
     pub fn is_settled(&self) -> bool {
-        let settled = |slot: &Slot| match self.config.want_notify {
-            true => slot.confirmed_at.is_some(),
-            false => !slot.nonces.is_empty(),
-        };
-        self.slots.values().all(settled)
+        self.entries.values().all(Entry::is_settled)
     }
 
     pub fn status(&self, now: Instant, period: Duration) -> ServerStatus {
-        let record = |(eid, slot): (&Eid, &Slot)| RecordStatus {
+        let record = |(eid, entry): (&Eid, &Entry)| RecordStatus {
             eid: eid.clone(),
-            state: match () {
-                () if slot.is_withdrawal() => State::Withdrawing,
-                () if slot.is_registered(now, period) => State::Registered,
-                () if self.config.want_notify => State::Waiting,
-                () => State::Sent,
-            },
-            merge: slot.registration.merge,
-            locators: (slot.registration.record.locators.iter())
+            state: entry.state(now, period),
+            merge: entry.registration.merge,
+            locators: (entry.registration.record.locators.iter())
                 .map(|locator| locator.address.clone())
                 .collect(),
+            refusal: entry.refusal.map(|reason| reason.to_string()),
         };
-        let records: Vec<_> = self.slots.iter().map(record).collect();
-        let silent = self.slots.values().any(|slot| slot.unanswered > 1);
-        let hint = "no Map-Notify; check the address, the key, and that the server's site holds these EIDs";
+        let records: Vec<_> = self.entries.iter().map(record).collect();
+        let refusal = records.iter().find_map(|record| {
+            let reason = record.refusal.as_ref()?;
+            Some(format!("the Map-Server refuses {}: {reason}", record.eid))
+        });
+        let silence = (self.entries.values().any(Entry::is_overdue)).then(|| SILENCE.into());
+        let states = records.iter().map(|record| record.state);
         ServerStatus {
             address: self.config.address,
-            state: records
-                .iter()
-                .map(|record| record.state)
-                .max()
-                .unwrap_or(State::Idle),
+            state: states.max().unwrap_or(State::Idle),
             last_notify_seconds_ago: self
                 .last_notify
                 .map(|at| now.saturating_duration_since(at).as_secs()),
-            last_error: self.last_error.clone().or(silent.then(|| hint.into())),
+            last_error: refusal.or(self.last_error.clone()).or(silence),
             records,
         }
     }

@@ -1,7 +1,9 @@
 use super::*;
+use crate::config::peer::MapServer;
 use crate::wire::{
-    CONTROL_PORT, GeoForm, MapNotify, MapRegister,
+    CONTROL_PORT, GeoForm, Ids, MapNotify, MapRegister,
     auth::{self, Authentication, Form},
+    inquiry,
     tests::{eid, record},
 };
 
@@ -13,6 +15,7 @@ fn at(rloc: &str) -> Record {
     record("10.1.0.7", &[rloc])
 }
 
+/// The Map-Registers in `output`, without the copies that inquiries hold.
 fn registers(output: &Output) -> Vec<MapRegister> {
     let decode = |(_, bytes): &(_, Vec<u8>)| match (
         Message::decode(bytes),
@@ -21,7 +24,14 @@ fn registers(output: &Output) -> Vec<MapRegister> {
         (Ok(Message::MapRegister(register)), Ok(_)) => register,
         other => panic!("{other:?}"),
     };
-    output.datagrams.iter().map(decode).collect()
+    let is_bare =
+        |(_, bytes): &&(_, Vec<u8>)| inquiry::enclosed(&Message::decode(bytes).unwrap()).is_none();
+    output
+        .datagrams
+        .iter()
+        .filter(is_bare)
+        .map(decode)
+        .collect()
 }
 
 /// A registrar in virtual time.
@@ -108,8 +118,9 @@ fn a_record_is_registered_only_after_a_notify_and_until_notifies_stop() {
         Output::default()
     );
     assert!(etr.status().last_error.unwrap().contains("keys differ"));
+    // The next nonce is that of the inquiry which went with the retry.
     assert_eq!(
-        etr.notify(last.nonce + 1, last.records.clone(), "key")
+        etr.notify(last.nonce + 2, last.records.clone(), "key")
             .outcomes,
         []
     );
@@ -145,7 +156,7 @@ fn nonces_rise_across_a_restart() {
     let mut etr = Etr::new(|_| {});
     let before = etr.set(at("192.0.2.1"), false).nonce;
     etr.registrar = Registrar::new(
-        etr.registrar.common.settings.clone(),
+        etr.registrar.shared.settings.clone(),
         SystemTime::now() + Duration::from_millis(1),
     );
     assert!(etr.set(at("192.0.2.1"), false).nonce > before);

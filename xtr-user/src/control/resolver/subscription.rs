@@ -1,4 +1,4 @@
-//! The subscriber's state (RFC 9437).
+//! The subscriber's state, and the publications that it takes (RFC 9437).
 
 use std::{
     cmp::Reverse,
@@ -9,49 +9,56 @@ use std::{
 };
 
 use ipnet::IpNet;
-use rand::RngExt;
 
 use super::{
-    Attempt, Lookup, MAX_PENDING, MAX_SUBSCRIPTIONS, Outcome, Output, Resolver, SPACING,
-    answer::{acknowledge, acknowledge_unsigned, canonical, is_refusal},
+    answer::{acknowledge, canonical, is_cancellation},
+    lookups::Attempt,
+    nonces::{HIGHEST_FLOOR, RETRY_LEAP, WINDOW},
+    outcome::{Counters, Outcome, Output},
+    settings::SPACING,
 };
 use crate::{
     control::schedule::Deadlines,
     wire::{
-        Address, Eid, IpEid, MapNotify, NegativeAction, Record, Ttl,
+        Address, Eid, IpEid, MapNotify, Record, Ttl,
         auth::{self, Key},
+        inquiry::{Reason, Refusal},
     },
 };
 
-/// How far above a request's nonce a publication that overtakes the confirmation may be, and so
-/// how far the next request leaps. Servers that share a store count in milliseconds, not by one.
-pub(super) const RACE: u64 = 1 << 24;
-/// How far above it any publication may be.
-const WINDOW: u64 = 1 << 40;
+/// Beyond this many subscriptions, lookups are made without one.
+pub const MAX_SUBSCRIPTIONS: usize = 65_536;
 /// How many requests or subscriptions are tried on a Map-Notify for their nonce alone.
 pub(super) const NEAREST: usize = 256;
-/// Renewals sent at once, and the time before the next of them.
+/// At most this many renewals are sent at once, and then none for the gap.
 const RENEWAL_BURST: usize = 64;
 const RENEWAL_GAP: Duration = Duration::from_millis(10);
-/// Prefixes of one subscription that are followed when its scope changes. Others last their TTL.
+/// How many prefixes of one subscription are followed when its scope changes. Others last their TTL.
 const MAX_GIVEN: usize = 4096;
-/// Sorts before every other.
+/// An EID that sorts before every other, to start a range with.
 const LEAST: Eid = Eid {
     address: Address::None,
     mask_len: 0,
 };
 
-struct Subscription {
+/// What the ITR knows of its subscription for one EID.
+pub(super) struct Subscription {
     /// The best match in the confirmation.
     scope: Eid,
-    resolver: usize,
-    /// `None` until it is confirmed.
+    /// The index of the Map-Resolver that holds it.
+    pub resolver: usize,
+    /// The key that signs its publications; `None` until it is confirmed.
     key: Option<Key>,
     /// Whether the confirmation had no MAC.
     unsigned: bool,
+    /// The nonces of the request and of the last Map-Notify.
     first_nonce: u64,
-    last_nonce: u64,
-    /// Of the records given out last.
+    pub last_nonce: u64,
+    /// The next request's nonce must be above this, for a server that remembers an earlier run.
+    nonce_floor: u64,
+    /// The nonce of the request about which the server has been sent an inquiry.
+    inquired: Option<u64>,
+    /// A digest of the records that were given out last.
     digest: u64,
     /// When the caller will have dropped those records.
     wanted_until: Option<Instant>,
@@ -60,17 +67,22 @@ struct Subscription {
 }
 
 impl Subscription {
+    /// Whether a published record for `eid` belongs to this subscription, which was made for `asked`.
     fn concerns(&self, asked: &Eid, eid: &Eid) -> bool {
         eid.answers(asked) || asked.covers(eid) || self.scope.covers(eid)
     }
 }
 
+/// The subscriptions that are confirmed or being made again, by the EID that was asked for.
 #[derive(Default)]
 pub(super) struct Subscriptions {
     by_asked: HashMap<Eid, Subscription>,
+    /// The same EIDs, after the scope and after the nonce of their subscriptions.
     by_scope: BTreeSet<(Eid, Eid)>,
     by_nonce: BTreeSet<(u64, Eid)>,
+    /// When each subscription is next made again.
     renewals: Deadlines<Eid>,
+    /// The end of the pause after a full burst of renewals.
     not_before: Option<Instant>,
 }
 
@@ -117,6 +129,8 @@ impl Subscriptions {
             unsigned: false,
             first_nonce: confirmed.map_or(0, |nonce| nonce.min(attempt.nonce)),
             last_nonce: confirmed.unwrap_or(0),
+            nonce_floor: 0,
+            inquired: None,
             digest: self.by_asked.get(asked).map_or(0, |old| old.digest),
             wanted_until: None,
             given: BTreeSet::new(),
@@ -133,9 +147,12 @@ impl Subscriptions {
         (*first == nonce).then(|| asked.clone())
     }
 
+    /// Notes that the confirmation with this nonce had no MAC.
     pub fn mark_unsigned(&mut self, nonce: u64) {
-        if let Some(asked) = self.made_with(nonce) {
-            (self.by_asked.entry(asked)).and_modify(|known| known.unsigned = true);
+        if let Some(asked) = self.made_with(nonce)
+            && let Some(known) = self.by_asked.get_mut(&asked)
+        {
+            known.unsigned = true;
         }
     }
 
@@ -154,10 +171,10 @@ impl Subscriptions {
             return Vec::new();
         };
         let unnamed = |eid: &Eid| records.iter().all(|record| record.eid != *eid);
-        let (gone, adrift): (Vec<_>, Vec<_>) = (known.given.extract_if(.., unnamed))
+        let (gone, outside): (Vec<_>, Vec<_>) = (known.given.extract_if(.., unnamed))
             .partition(|eid| eid.covers(asked) && known.scope.covers(eid));
         let (resolver, wanted_until) = (known.resolver, known.wanted_until);
-        for eid in adrift {
+        for eid in outside {
             let followed = self.made_for(&eid).any(|other| self.contains(other));
             if followed || self.by_asked.len() >= MAX_SUBSCRIPTIONS {
                 continue;
@@ -169,6 +186,8 @@ impl Subscriptions {
                 unsigned: false,
                 first_nonce: 0,
                 last_nonce: 0,
+                nonce_floor: 0,
+                inquired: None,
                 digest: 0,
                 wanted_until,
                 given: [eid.clone()].into(),
@@ -187,13 +206,13 @@ impl Subscriptions {
     }
 
     /// The questions that were `eid` itself, or were answered with it.
-    fn made_for<'a>(&'a self, eid: &'a Eid) -> impl Iterator<Item = &'a Eid> {
+    pub fn made_for<'a>(&'a self, eid: &'a Eid) -> impl Iterator<Item = &'a Eid> {
         let answered = self.by_scope.range((eid.clone(), LEAST)..);
         let answered = answered.take_while(move |(scope, _)| scope == eid);
         answered.map(|(_, asked)| asked).chain([eid])
     }
 
-    fn remove(&mut self, asked: &Eid) -> Option<Subscription> {
+    pub fn remove(&mut self, asked: &Eid) -> Option<Subscription> {
         let old = self.by_asked.remove(asked)?;
         self.by_scope.remove(&(old.scope.clone(), asked.clone()));
         self.by_nonce.remove(&(old.first_nonce, asked.clone()));
@@ -201,12 +220,14 @@ impl Subscriptions {
         Some(old)
     }
 
+    /// Whether `records` differ from those that were last given out for `asked`.
     pub fn differs(&self, asked: &Eid, records: &[Record]) -> bool {
         self.by_asked
             .get(asked)
             .is_some_and(|known| known.digest != digest(records))
     }
 
+    /// Notes that the caller has been given `records`, and so wants the subscription for their TTL.
     pub fn given_out(&mut self, now: Instant, asked: &Eid, records: &[Record]) {
         if let Some(subscription) = self.by_asked.get_mut(asked) {
             let until = records
@@ -236,198 +257,145 @@ impl Subscriptions {
             .earliest()
             .map(|at| self.not_before.map_or(at, |gap| gap.max(at)))
     }
-}
 
-impl Resolver {
-    /// Subscriptions that are confirmed or being made again.
-    pub fn subscriptions(&self) -> usize {
-        self.subscriptions.by_asked.len()
+    pub fn count(&self) -> usize {
+        self.by_asked.len()
     }
 
-    /// Ends the subscriptions that were made by asking for `eid`, or that were answered with it.
-    pub fn unsubscribe(&mut self, now: Instant, eid: &Eid) -> Output {
-        let mut out = Output::default();
-        let eid = eid.canonical();
-        let all: Vec<_> = self.subscriptions.made_for(&eid).cloned().collect();
-        for asked in all {
-            let Some(old) = self.subscriptions.remove(&asked) else {
-                continue;
-            };
-            let mut last = old.last_nonce;
-            if self
-                .lookups
-                .get(&asked)
-                .is_some_and(|lookup| lookup.renewal)
-            {
-                let renewals = self
-                    .finish(&asked)
-                    .into_iter()
-                    .flat_map(|lookup| lookup.attempts);
-                last = renewals.map(|attempt| attempt.nonce).fold(last, u64::max);
-            }
-            // Sent once: if it is lost, the server stops when its publications go unanswered.
-            let nonce = self.subscription_nonce(now, &asked, Some(last));
-            let mut request = self.request(nonce, &asked, true);
-            request.itr_rlocs = [Address::None].into_iter().collect();
-            out.datagrams.extend(
-                self.encapsulate(request, old.resolver)
-                    .map(|(datagram, _)| datagram),
-            );
+    /// Whether a subscription for `asked` exists or may be added.
+    pub fn has_room_for(&self, asked: &Eid) -> bool {
+        self.count() < MAX_SUBSCRIPTIONS || self.contains(asked)
+    }
+
+    /// The highest nonce that the server may hold for `eid`.
+    pub fn last_nonce(&self, eid: &Eid) -> Option<u64> {
+        let held = self.made_for(eid).filter_map(|it| self.by_asked.get(it));
+        held.map(|it| it.last_nonce.max(it.nonce_floor)).max()
+    }
+
+    /// Takes a burst of those that are due for renewal, and makes each due again after `interval`.
+    /// Those whose records the caller no longer holds end here.
+    pub fn take_due(&mut self, now: Instant, interval: Duration) -> Vec<Eid> {
+        if self.not_before > Some(now) {
+            return Vec::new();
         }
-        out
-    }
-
-    pub(super) fn may_subscribe(&self, now: Instant, eid: &Eid, resolver: usize) -> bool {
-        let Self {
-            settings,
-            subscriptions,
-            ..
-        } = self;
-        settings.subscribe
-            && (settings.subscription_key.is_some() || settings.lisp_sec.is_some())
-            && self
-                .peers
-                .get(resolver)
-                .is_some_and(|peer| peer.plain_until <= Some(now))
-            && (self.subscriptions() < MAX_SUBSCRIPTIONS || subscriptions.contains(eid))
-    }
-
-    /// The server drops a nonce that is not above the last for this EID (§5). With the time in its
-    /// upper half, that holds after a restart too; the lower half is random.
-    pub(super) fn subscription_nonce(&mut self, now: Instant, eid: &Eid, sent: Option<u64>) -> u64 {
-        let seconds = self.epoch.1 + now.saturating_duration_since(self.epoch.0).as_secs();
-        let held = self
-            .subscriptions
-            .made_for(eid)
-            .filter_map(|asked| self.subscriptions.by_asked.get(asked));
-        let last = held.map(|known| known.last_nonce).max().max(sent);
-        let floor = last.map_or(0, |last| last.saturating_add(RACE));
-        floor
-            .max(seconds << 32)
-            .saturating_add(self.rng.random_range(1..1 << 31))
-    }
-
-    pub(super) fn renew_due(&mut self, now: Instant, out: &mut Output) {
-        if self.subscriptions.not_before > Some(now) {
-            return;
-        }
-        for _ in 0..RENEWAL_BURST {
-            let Some(asked) = self.subscriptions.renewals.pop_due(now) else {
-                return;
-            };
-            let wanted = (self.subscriptions.by_asked.get(&asked))
-                .is_some_and(|known| known.wanted_until > Some(now));
-            if !wanted || !self.may_subscribe(now, &asked, self.preferred) {
-                self.subscriptions.remove(&asked);
-                continue;
+        let due = std::iter::from_fn(|| self.renewals.pop_due(now));
+        let mut due: Vec<_> = due.take(RENEWAL_BURST).collect();
+        self.not_before = (due.len() == RENEWAL_BURST).then_some(now + RENEWAL_GAP);
+        due.retain(|asked| {
+            let wanted = (self.by_asked.get(asked)).is_some_and(|it| it.wanted_until > Some(now));
+            if wanted {
+                self.renewals.set(asked.clone(), now + interval);
+            } else {
+                self.remove(asked);
             }
-            let next = now + self.settings.resubscribe.max(SPACING);
-            self.subscriptions.renewals.set(asked.clone(), next);
-            if !self.lookups.contains_key(&asked) && self.lookups.len() < MAX_PENDING {
-                self.begin(
-                    &asked,
-                    Lookup {
-                        renewal: true,
-                        ..Lookup::default()
-                    },
-                    out,
-                );
-                self.attempt(now, asked, out);
-            }
+            wanted
+        });
+        due
+    }
+
+    /// The request with `nonce` has got a plain Map-Reply, for which one cause is a nonce below that
+    /// of an earlier run. Returns whether there will be another request, so that it is worth asking.
+    pub fn begin_inquiry(&mut self, asked: &Eid, nonce: u64) -> bool {
+        let Some(known) = self.by_asked.get_mut(asked) else {
+            return false;
+        };
+        if known.key.is_none() {
+            known.nonce_floor = nonce.saturating_add(RETRY_LEAP);
         }
-        self.subscriptions.not_before = Some(now + RENEWAL_GAP);
+        known.inquired = Some(nonce);
+        true
+    }
+
+    /// Takes the verified answer to an inquiry. It raises the nonce of that subscription alone, since
+    /// the server's last may come from a forged request.
+    pub fn on_refusal(&mut self, now: Instant, refusal: &Refusal, counters: &mut Counters) {
+        if let [(asked, Reason::Replay { last })] = &refusal.records[..]
+            && *last <= HIGHEST_FLOOR
+            && let Some(known) = self.by_asked.get_mut(&asked.canonical())
+            && known.inquired.take_if(|it| *it == refusal.nonce).is_some()
+        {
+            known.nonce_floor = *last;
+            counters.nonce_leaps += 1;
+            self.renewals.set(asked.canonical(), now + SPACING);
+        } else {
+            counters.dropped_unknown_nonce += 1;
+        }
     }
 
     /// lispers.net publishes with no MAC, under the request's nonce. Such records are not believed,
     /// but the subscription is renewed at once, which brings the change and voids that nonce.
-    pub(super) fn on_hint(
-        &mut self,
-        now: Instant,
-        from: SocketAddr,
-        notify: &MapNotify,
-        out: &mut Output,
-    ) -> bool {
-        let all = &mut self.subscriptions;
-        let unsigned = |asked: &Eid| all.by_asked.get(asked).is_some_and(|known| known.unsigned);
-        let asked = all.made_with(notify.nonce);
+    /// Returns whether `notify` is of that kind.
+    pub fn on_unsigned_publication(&mut self, now: Instant, notify: &MapNotify) -> bool {
+        let unsigned = |asked: &Eid| self.by_asked.get(asked).is_some_and(|known| known.unsigned);
+        let asked = self.made_with(notify.nonce);
         let Some(asked) = asked.filter(|asked| notify.auth.length == 0 && unsigned(asked)) else {
             return false;
         };
-        self.counters.publications_unverified += 1;
-        acknowledge_unsigned(notify, from, out);
-        all.renewals.set(asked, now);
+        self.renewals.set(asked, now);
         true
     }
 
-    pub(super) fn on_publication(
+    /// The confirmed subscriptions that `notify` may belong to. Of those that overlap, the likeliest
+    /// is the one whose nonce is nearest below, and it comes first.
+    fn candidates(&self, notify: &MapNotify) -> Vec<(Eid, u64, Key)> {
+        let around = (notify.records.first()).map_or_else(Vec::new, |it| enclosing(&it.eid));
+        let earlier = (self.by_nonce).range(..(notify.nonce.saturating_add(1), LEAST));
+        let all = (around.iter().flat_map(|eid| self.made_for(eid)))
+            .chain(earlier.rev().take(NEAREST).map(|(_, asked)| asked));
+        let mut candidates: Vec<_> = all
+            .filter_map(|asked| {
+                let known = self.by_asked.get(asked)?;
+                let ahead = notify.nonce.checked_sub(known.first_nonce)?;
+                let concerned = |record: &Record| known.concerns(asked, &record.eid);
+                let fits = ahead <= WINDOW && notify.records.iter().any(concerned);
+                let key = known.key.as_ref().filter(|_| fits)?;
+                Some((asked.clone(), known.first_nonce, key.clone()))
+            })
+            .collect();
+        candidates.sort_by_key(|&(_, first_nonce, _)| Reverse(first_nonce));
+        candidates
+    }
+
+    /// Takes a Map-Notify, decoded from `bytes`, and returns whether it is for a subscription.
+    pub fn on_publication(
         &mut self,
         now: Instant,
         from: SocketAddr,
         notify: &MapNotify,
         bytes: &[u8],
+        counters: &mut Counters,
         out: &mut Output,
     ) -> bool {
-        let all = &mut self.subscriptions;
-        let keys = notify
-            .records
-            .first()
-            .map(|record| enclosing(&record.eid))
-            .unwrap_or_default();
-        let earlier = all
-            .by_nonce
-            .range(..(notify.nonce.saturating_add(1), LEAST));
-        let mut candidates: Vec<_> = (keys.iter().flat_map(|key| all.made_for(key)))
-            .chain(earlier.rev().take(NEAREST).map(|(_, asked)| asked))
-            .filter_map(|asked| {
-                let known = all.by_asked.get(asked)?;
-                notify
-                    .nonce
-                    .checked_sub(known.first_nonce)
-                    .filter(|&ahead| ahead <= WINDOW)?;
-                let concerned = notify
-                    .records
-                    .iter()
-                    .any(|record| known.concerns(asked, &record.eid));
-                Some((asked, known, known.key.as_ref().filter(|_| concerned)?))
-            })
-            .collect();
+        let candidates = self.candidates(notify);
         if candidates.is_empty() {
             return false;
         }
-        // Of subscriptions that overlap, it belongs to the one whose nonce is nearest below.
-        candidates.sort_by_key(|(_, known, _)| Reverse(known.first_nonce));
-        let Some((asked, known, key)) = candidates
-            .into_iter()
-            .find(|(.., key)| auth::verify(bytes, key).is_ok())
-        else {
-            self.counters.dropped_bad_mac += 1;
+        let verified = (candidates.into_iter()).find(|(.., key)| auth::verify(bytes, key).is_ok());
+        let Some((asked, _, key)) = verified else {
+            counters.dropped_bad_mac += 1;
             return true;
         };
-        let asked = asked.clone();
-        let cancelled =
-            is_refusal(&notify.records) && notify.records[0].action == NegativeAction::AuthFailure;
-        if cancelled && notify.nonce >= known.last_nonce {
-            self.counters.subscriptions_cancelled += 1;
-            all.renewals.set(asked, now + SPACING);
+        let Some(known) = self.by_asked.get_mut(&asked) else {
+            return false;
+        };
+        if is_cancellation(&notify.records) && notify.nonce >= known.last_nonce {
+            counters.subscriptions_cancelled += 1;
+            self.renewals.set(asked, now + SPACING);
             return true;
         }
         // A repeat is acknowledged too: it means that the first acknowledgement was lost.
-        acknowledge(notify, key, from, out);
+        acknowledge(notify, Some(&key), from, out);
         if notify.nonce <= known.last_nonce {
-            self.counters.dropped_old_publication += 1;
+            counters.dropped_old_publication += 1;
             return true;
         }
-        let records = notify
-            .records
-            .iter()
-            .filter(|record| known.concerns(&asked, &record.eid));
+        known.last_nonce = notify.nonce;
+        let records = (notify.records.iter()).filter(|record| known.concerns(&asked, &record.eid));
         let records: Vec<_> = records.cloned().map(canonical).collect();
-        self.counters.dropped_unrelated_records += (notify.records.len() - records.len()) as u64;
-        self.counters.publications += 1;
-        all.by_asked
-            .entry(asked.clone())
-            .and_modify(|known| known.last_nonce = notify.nonce);
-        all.given_out(now, &asked, &records);
+        counters.dropped_unrelated_records += (notify.records.len() - records.len()) as u64;
+        counters.publications += 1;
+        self.given_out(now, &asked, &records);
         out.outcomes.push(Outcome::Published { records });
         true
     }

@@ -1,9 +1,10 @@
 use rand::SeedableRng;
 
 use super::*;
+use crate::config::peer::MapServer;
 use crate::wire::{
-    MapNotify, MapReply, NegativeAction, Ttl,
-    auth::{self, Authentication, Form},
+    CONTROL_PORT, GeoForm, Ids, NegativeAction, Ttl,
+    auth::{Authentication, Form, Key},
     sec::Grant,
     tests::{address, eid, record},
 };

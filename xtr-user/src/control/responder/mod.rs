@@ -30,16 +30,18 @@ use crate::{
 
 pub type Output = super::output::Output<Outcome>;
 
+/// Requesters whose addresses hash alike share one of this many token buckets.
 const BUCKETS: usize = 4096;
-/// For a refusal, since the policy may change (RFC 9301 §8.3).
+/// A refusal is cached for only a minute, since the policy may change (RFC 9301 §8.3).
 const REFUSAL_TTL: Ttl = Ttl(1);
+/// The TTL of a record that is made up only to answer a probe.
 const PROBED_TTL: Ttl = Ttl(1);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
-    /// Those shared with the Map-Servers, which wrap LISP-SEC's one-time keys with them.
+    /// The keys shared with the Map-Servers, which wrap LISP-SEC's one-time keys with them.
     pub keys: Vec<Key>,
-    /// For each requester.
+    /// How many replies go to one requester in a second.
     pub replies_per_second: u32,
     /// Whether this ETR echoes data-plane nonces.
     pub echo_nonce: bool,
@@ -99,7 +101,7 @@ pub struct Counters {
     pub dropped_too_large: u64,
 }
 
-/// It has no timers.
+/// Answers Map-Requests from the ETR's own records. It has no timers.
 pub struct Responder {
     settings: Settings,
     database: Database,
@@ -111,15 +113,18 @@ fn listed(prefixes: &[IpNet], address: IpAddr) -> bool {
     prefixes.iter().any(|prefix| prefix.contains(&address))
 }
 
-/// For a probe of an EID that another has registered. Peers take a reply with no record for none.
-fn probed(eid: &Eid, rloc: IpAddr) -> Option<Record> {
+/// The record for a probe of an EID that the database lacks, such as one that roams past this RSU.
+/// Peers take a reply with no record for none, and discard one without the A bit (RFC 9301 §5.4).
+fn probed_record(eid: &Eid, rloc: IpAddr) -> Option<Record> {
     let locator = Locator {
         local: true,
         probed: true,
         ..Locator::new(rloc)
     };
-    eid.ip()
-        .map(|_| Record::new(eid.clone(), PROBED_TTL, vec![locator]))
+    eid.ip().map(|_| Record {
+        authoritative: true,
+        ..Record::new(eid.clone(), PROBED_TTL, vec![locator])
+    })
 }
 
 impl Responder {
@@ -252,7 +257,7 @@ impl Responder {
             return None;
         }
         for record in &mut records {
-            self.tailor(record, requester, request);
+            self.adapt_to_requester(record, requester, request);
             let probed = record
                 .locators
                 .iter()
@@ -263,7 +268,12 @@ impl Responder {
         }
         records.dedup();
         if records.is_empty() {
-            records.extend(request.queries.first().and_then(|it| probed(&it.eid, to)));
+            records.extend(
+                request
+                    .queries
+                    .first()
+                    .and_then(|it| probed_record(&it.eid, to)),
+            );
         }
         let reply = MapReply {
             probe: request.probe,
@@ -274,30 +284,31 @@ impl Responder {
             Some(grant) => grant.sign(reply),
             None => Message::MapReply(reply).encode(),
         };
-        *match bytes {
-            Err(_) => &mut self.counters.dropped_too_large,
-            Ok(_) if request.probe => &mut self.counters.probe_replies,
-            Ok(_) => &mut self.counters.replies,
-        } += 1;
+        match bytes {
+            Err(_) => self.counters.dropped_too_large += 1,
+            Ok(_) if request.probe => self.counters.probe_replies += 1,
+            Ok(_) => self.counters.replies += 1,
+        }
         bytes.ok()
     }
 
-    /// Leaves what this requester may see and can read.
-    fn tailor(&mut self, record: &mut Record, requester: IpAddr, request: &MapRequest) {
+    /// Leaves in the record only what this requester may see and can read.
+    fn adapt_to_requester(&mut self, record: &mut Record, requester: IpAddr, request: &MapRequest) {
         let Self {
             settings, counters, ..
         } = self;
         let PositionPolicy { readers, blur_m } = &settings.positions;
         let had_locators = !record.is_negative();
-        if !readers
-            .as_ref()
-            .map_or(blur_m.is_none(), |readers| listed(readers, requester))
-        {
+        let may_read = match readers {
+            Some(readers) => listed(readers, requester),
+            None => blur_m.is_none(),
+        };
+        if !may_read {
             record.edit_positions(|position| {
-                *match blur_m {
-                    Some(_) => &mut counters.positions_blurred,
-                    None => &mut counters.positions_withheld,
-                } += 1;
+                match blur_m {
+                    Some(_) => counters.positions_blurred += 1,
+                    None => counters.positions_withheld += 1,
+                }
                 blur_m.map(|radius| geo::blur(position, radius))
             });
             // An EID that is a position cannot be blurred and still be the key that was asked for.
@@ -314,6 +325,7 @@ impl Responder {
         }
         if listed(&settings.plain_locators, requester) {
             record.make_plain();
+            record.sort_locators();
         } else if listed(&settings.type5_geo, requester) {
             record.fit_type5_requester();
         }

@@ -115,7 +115,7 @@ fn a_probe_marks_its_locator_and_is_answered_for_any_eid() {
         .remove(0);
     assert_eq!(
         (&others.eid, others.authoritative),
-        (&eid("10.200.0.7"), false)
+        (&eid("10.200.0.7"), true)
     );
     assert!(
         matches!(&others.locators[..], [it] if it.probed && it.address.ip() == Some(ETR.into()))

@@ -103,6 +103,7 @@ pub struct Router {
 }
 
 impl Router {
+    /// The router's nonces run on from `wall`, which should be later than those of its last run.
     pub fn new(start: Start, now: Instant, wall: SystemTime, mut rng: StdRng) -> Self {
         let Start {
             xtr,
@@ -211,6 +212,25 @@ impl Router {
             self.parts.cx.positions = positions;
             self.update_all_routes();
         }
+    }
+
+    /// The highest nonce of a Map-Register so far, as a time. The next run should start after it.
+    pub fn nonce_time(&self) -> SystemTime {
+        let registrars = [
+            self.parts.site.registrar(),
+            self.parts.multicast.registrar(),
+        ];
+        let [site, joins] = registrars.map(|registrar| registrar.nonce_time());
+        site.max(joins)
+    }
+
+    /// The wall clock has been set forward to `wall`, which may end a Map-Server's silence.
+    pub fn on_clock_step(&mut self, wall: SystemTime) {
+        self.parts.site.on_clock_step(&self.parts.cx, wall);
+        self.parts.multicast.on_clock_step(&self.parts.cx, wall);
+        let time = self.nonce_time();
+        self.parts.map_cache.raise_nonces(&self.parts.cx, time);
+        self.parts.route_outcomes();
     }
 
     /// Handles something that the data plane has seen.

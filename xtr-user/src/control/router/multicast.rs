@@ -383,7 +383,8 @@ impl Multicast {
         }
     }
 
-    /// Offers a message, and says whether it was a Map-Notify about a channel.
+    /// Offers a message, and says whether it answered one of our joins. News of a channel's receivers
+    /// is for the site instead, as the source's (RFC 8378 §5.3).
     pub fn on_message(
         &mut self,
         cx: &Context,
@@ -391,17 +392,18 @@ impl Multicast {
         message: &Message,
         bytes: &[u8],
     ) -> bool {
-        if let Message::MapNotify(notify) = message
-            && notify
-                .records
-                .iter()
-                .any(|record| is_multicast(&record.eid))
+        if self.registrar.is_answer(message)
             && let Some(output) = self.registrar.on_message(cx.now, from, message, bytes)
         {
             self.take_from_registrar(output);
             return true;
         }
         false
+    }
+
+    pub fn on_clock_step(&mut self, cx: &Context, wall: SystemTime) {
+        let output = self.registrar.on_clock_step(cx.now, wall);
+        self.take_from_registrar(output);
     }
 
     /// Sends the Map-Registers that are due.

@@ -180,9 +180,10 @@ impl Parts {
     }
 
     fn on_site_outcome(&mut self, outcome: site::Outcome) {
-        use site::Outcome::{Act, Published, RegisteredElsewhere, Solicited};
+        use site::Outcome::{Act, ChannelChanged, Published, RegisteredElsewhere, Solicited};
         match outcome {
             Act(action) => self.outbox.push(action),
+            ChannelChanged(record) => self.map_cache.on_publication(&self.cx, record),
             Published => self.multicast.review(&self.cx, self.rsu.as_ref()),
             RegisteredElsewhere(eid) => {
                 if let Some(rsu) = &mut self.rsu {

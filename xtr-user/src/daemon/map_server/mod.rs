@@ -25,20 +25,22 @@ use super::{
     role::{Answer, Handle, QUEUE, Reporter, Request},
 };
 use crate::{
-    config::Config,
+    config::{Config, map_server::StoreSettings},
     control::map_server::{Counter, MapServer},
     status::{Counters, Explanation, Registrations, Status},
-    store::{self, Store},
+    store::{self, SavedClock, Store},
     wire::{CONTROL_PORT, Eid},
 };
 
 /// Room for a burst, such as every router registering at once.
 const SOCKET_BUFFER: usize = 8 << 20;
-/// Batches from one socket before the other sources get a turn.
+/// How many batches are read from one socket before the other inputs get a turn.
 const ROUNDS: usize = 8;
+/// How many events from the store may wait.
 const STORE_EVENTS: usize = 16;
 /// How long stopping waits for the store.
 const FLUSH: Duration = Duration::from_secs(3);
+/// The least time between two warnings that a datagram could not be sent.
 const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Binds the sockets and reads the store, then serves on a thread of its own.
@@ -64,6 +66,13 @@ pub(super) fn start(
         server.adopt(&row)
     };
     let store = Store::open(&settings.store(), &config.node.state_dir, &mut load, report)?;
+    let mut clock = None;
+    if settings.store() == StoreSettings::Embedded {
+        // The rows tell when the server last wrote, and this file when it last ran.
+        let path = config.node.state_dir.join("map-server.clock");
+        server.resume(SavedClock::last(&path));
+        clock = Some(SavedClock::start(path, server.stamp_time())?);
+    }
 
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -88,7 +97,9 @@ pub(super) fn start(
                 batch: Batch::default(),
                 next_log: Instant::now(),
             };
-            runtime.block_on(daemon.run(inbox, events, positions))
+            let result = runtime.block_on(daemon.run(inbox, events, positions));
+            drop(clock);
+            result
         })?;
     Ok((Handle { requests, thread }, clones))
 }
@@ -112,19 +123,23 @@ pub fn bind(address: IpAddr) -> Result<UdpSocket> {
     Ok(socket)
 }
 
-/// Only for reading: tokio's own socket type would also wake for every datagram sent.
+/// Registers a socket with tokio for reading only: tokio's own socket type would also wake for every datagram sent.
 #[allow(unsafe_code)]
 fn watch(socket: UdpSocket) -> io::Result<AsyncFd<UdpSocket>> {
     // SAFETY: the socket owns its descriptor, which stays open and unchanged until it is dropped.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
 }
 
+/// The Map-Server, and the sockets and store that it works through.
 struct Daemon {
     server: MapServer,
+    /// The address of each of `sockets`.
     addresses: Vec<IpAddr>,
     sockets: Vec<AsyncFd<UdpSocket>>,
+    /// The queue to a tunnel router at the same address.
     router: Option<mpsc::Sender<Datagram>>,
     store: Option<Store>,
+    /// Whether the store has rows that it has not confirmed.
     writing: bool,
     batch: Batch,
     next_log: Instant,
@@ -158,7 +173,7 @@ impl Daemon {
                 () = &mut timer, if deadline.is_some() && !overdue => {}
                 () = tokio::task::yield_now(), if overdue => {}
                 event = events.recv(), if self.store.is_some() => match event {
-                    Some(event) => self.hear(event),
+                    Some(event) => self.on_store_event(event),
                     None => bail!("the store's thread has ended"),
                 },
                 Ok(()) = learnt.changed() => {
@@ -222,7 +237,7 @@ impl Daemon {
         self.server.receive_all(datagrams, to, for_router)
     }
 
-    /// Sends first: a publication never waits for the store.
+    /// Sends the outbox, and then hands the store its rows, so that no publication waits for it.
     fn flush(&mut self) {
         if !self.server.outbox.is_empty() {
             self.send();
@@ -247,7 +262,10 @@ impl Daemon {
                 let usable = self.addresses.iter().filter(family);
                 usable.min_by_key(|&&own| own != datagram.via) == Some(&address)
             });
-            let own = own.inspect(|_| unsent -= 1).map(|it| (it.to, it.payload));
+            let own = own.map(|datagram| {
+                unsent -= 1;
+                (datagram.to, datagram.payload)
+            });
             self.batch.send(socket.get_ref(), own, |error| {
                 counters.add(Counter::dropped_send_failed);
                 if Instant::now() >= self.next_log {
@@ -260,7 +278,7 @@ impl Daemon {
         outbox.clear();
     }
 
-    fn hear(&mut self, event: store::Event) {
+    fn on_store_event(&mut self, event: store::Event) {
         self.set_time();
         let rows = match event {
             store::Event::Written { overtaken } => {
@@ -304,7 +322,7 @@ impl Daemon {
                 break;
             }
             match timeout_at(deadline.into(), events.recv()).await {
-                Ok(Some(event)) => self.hear(event),
+                Ok(Some(event)) => self.on_store_event(event),
                 _ => return warn!("stopping before the store has taken the last changes"),
             }
         }

@@ -65,7 +65,7 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let entered = runtime.enter();
     let role = Role {
         source: settings.stream().map(Source::spawn),
-        uplink: Uplink::new(&settings, context.xtr_id),
+        uplink: Uplink::new(&settings, context.xtr_id, &config.node.state_dir)?,
         beacon: Beacon::new(settings),
         own: context.own.clone(),
         connected: false,

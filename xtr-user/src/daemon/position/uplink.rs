@@ -4,8 +4,9 @@ use std::{
     future::{pending, poll_fn},
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::Path,
     task::Poll,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use tokio::{io::ReadBuf, net::UdpSocket, time::sleep_until};
@@ -14,14 +15,18 @@ use tracing::debug;
 use crate::{
     config::position::Position,
     control::registrar::{Output, Registrar, Settings},
+    store::SavedClock,
     wire::{Ids, MAX_MESSAGE, Message, Record},
 };
 
+/// Registers the position with the Map-Servers.
 pub struct Uplink {
     pub registrar: Registrar,
     pub dropped_unexpected: u64,
     settings: Settings,
-    /// IPv4 and IPv6.
+    /// The time from which the nonces of the next run start.
+    clock: SavedClock,
+    /// One for IPv4 and one for IPv6.
     sockets: [Option<UdpSocket>; 2],
     buffer: Vec<u8>,
 }
@@ -44,7 +49,7 @@ fn settings(position: &Position, ids: Ids) -> Settings {
 }
 
 impl Uplink {
-    pub fn new(position: &Position, node_id: u128) -> Self {
+    pub fn new(position: &Position, node_id: u128, state_dir: &Path) -> io::Result<Self> {
         // A Map-Server keeps one registration and one rising nonce for each xTR-ID. Under the
         // node's own, this role and the router would displace each other.
         let settings = settings(
@@ -54,13 +59,15 @@ impl Uplink {
                 site_id: 0,
             },
         );
-        Self {
-            registrar: Registrar::new(settings.clone(), SystemTime::now()),
+        let clock = SavedClock::for_nonces(state_dir.join("position.clock"))?;
+        Ok(Self {
+            registrar: Registrar::new(settings.clone(), clock.now()),
+            clock,
             dropped_unexpected: 0,
             settings,
             sockets: [None, None],
             buffer: vec![0; MAX_MESSAGE],
-        }
+        })
     }
 
     /// Makes these the only records.
@@ -107,6 +114,10 @@ impl Uplink {
     /// Acts on what `wait` returned.
     pub async fn handle(&mut self, received: Option<(SocketAddr, usize)>) {
         let now = Instant::now();
+        if let (None, Some(wall)) = (received, self.clock.wall_if_ahead()) {
+            let output = self.registrar.on_clock_step(now, wall);
+            self.send(output).await;
+        }
         let output = match received {
             None => Some(self.registrar.on_timer(now)),
             Some((from, length)) => {
@@ -122,6 +133,7 @@ impl Uplink {
     }
 
     async fn send(&mut self, output: Output) {
+        self.clock.cover(self.registrar.nonce_time());
         for (to, payload) in output.datagrams {
             if let Err(error) = self.send_to(to, &payload).await {
                 debug!(%to, %error, "cannot register the position");

@@ -8,7 +8,7 @@ use std::{
     net::IpAddr,
     os::fd::{AsFd, BorrowedFd, RawFd},
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context as _, Result, anyhow};
@@ -35,6 +35,7 @@ use crate::{
         Counters, Explanation, Registrations, StationOutcome, Status,
         router::{MapCache, Vehicles},
     },
+    store::SavedClock,
     wire::{Eid, IpEid, MAX_MESSAGE},
 };
 
@@ -87,6 +88,8 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
 /// The router's logic, and all the I/O that it needs.
 struct Daemon {
     router: Router,
+    /// The time from which the nonces of the next run start.
+    clock: SavedClock,
     datapath: Datapath,
     sockets: Sockets,
     /// It watches every descriptor. They come and go with links, and the kernel forgets a closed one.
@@ -123,8 +126,10 @@ impl Daemon {
             here,
             inheritance,
         };
+        let clock = SavedClock::for_nonces(node.state_dir.join("router.clock"))?;
         let mut daemon = Self {
-            router: Router::new(start, Instant::now(), SystemTime::now(), rand::make_rng()),
+            router: Router::new(start, Instant::now(), clock.now(), rand::make_rng()),
+            clock,
             datapath,
             sockets,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
@@ -238,6 +243,7 @@ impl Daemon {
                 self.datapath.apply(action);
                 continue;
             };
+            self.clock.cover(self.router.nonce_time());
             let asked_at = exchange
                 .filter(|(sender, _)| *sender == to.ip())
                 .map(|(_, own)| own);
@@ -261,6 +267,9 @@ impl Daemon {
         }
         if self.next_tick <= now {
             self.next_tick = now + datapath::TICK;
+            if let Some(wall) = self.clock.wall_if_ahead() {
+                self.with_router(|router| router.on_clock_step(wall));
+            }
             self.datapath.tick();
             self.watch_descriptors();
         }

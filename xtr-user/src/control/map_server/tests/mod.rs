@@ -1,7 +1,9 @@
 //! The server in virtual time, through the bytes of its messages.
 
+mod clocks;
 mod lookups;
 mod merging;
+mod multihoming;
 mod positions;
 mod registers;
 mod stored;
@@ -14,7 +16,7 @@ use crate::{
     config::Config,
     wire::{
         CONTROL_PORT, Ecm, Ids, MapNotify, MapRegister, MapRequest, Record, Ttl,
-        auth::{self, Authentication, Form},
+        auth::{self, Authentication, Form, Key as Secret},
         tests::{address, eid, record},
     },
 };
@@ -146,10 +148,12 @@ impl Rig {
         sent
     }
 
-    /// Loses all that the disk does not have.
+    /// Loses all that the disk does not have. The saved clock is up to date.
     fn crash(&mut self) {
-        self.server = MapServer::new(&self.server.settings, self.now, self.wall);
+        let last_ran = self.server.stamp_time();
+        self.server = MapServer::new(&self.server.database.settings, self.now, self.wall);
         (self.disk.values()).for_each(|row| self.server.adopt(row).unwrap());
+        self.server.resume(Some(last_ran));
     }
 
     fn send(&mut self, from: u8, bytes: &[u8]) -> Vec<Sent> {

@@ -77,7 +77,7 @@ fn a_circle_is_one_key_in_each_instance_however_it_is_spelt() {
     rig.register(1, "geo5:50,4;r=100", &["name:new"]);
     assert_eq!(names(&mut rig, "geo:50,4"), ["name:new"]);
     assert_eq!(names(&mut rig, "[7]geo:50,4"), ["name:seven"]);
-    assert_eq!(rig.server.table.parts, 2);
+    assert_eq!(rig.server.show_status().registrations, 2);
 }
 
 #[test]

@@ -32,7 +32,7 @@ fn each_refusal_is_silent_and_shown_with_its_reason() {
             .or(message.encode());
         assert!(rig.send(1, &bytes.unwrap()).is_empty());
         assert!(rig.rejection().contains(reason), "{}", rig.rejection());
-        assert_eq!(rig.server.table.parts, 0);
+        assert_eq!(rig.server.show_status().registrations, 0);
     };
     refused("other", |_| {}, "the keys differ");
     refused(

@@ -51,7 +51,7 @@ fn a_restart_does_not_start_a_long_ttl_afresh() {
     rig.crash();
     for (seconds, left) in [(299, 2), (1, 1), (199, 1), (1, 0)] {
         rig.pass(seconds);
-        assert_eq!(rig.server.table.parts, left);
+        assert_eq!(rig.server.show_status().registrations, left);
     }
 }
 
@@ -69,9 +69,9 @@ fn another_servers_registrations_do_not_expire_while_the_store_is_out_of_reach()
     far.pass(600);
     far.server.set_store_trouble(None);
     far.pass(10);
-    assert_eq!(far.server.table.parts, 1);
+    assert_eq!(far.server.show_status().registrations, 1);
     far.pass(30);
-    assert_eq!(far.server.table.parts, 0);
+    assert_eq!(far.server.show_status().registrations, 0);
 }
 
 /// A row of each kind, as key, stamp and value. If this test fails, stores in the field no longer

@@ -36,7 +36,7 @@ fn a_silent_subscriber_gets_six_repeats_and_a_cancellation() {
         (sent.len(), sent[6].records[0].action),
         (7, NegativeAction::AuthFailure)
     );
-    assert_eq!(rig.server.subscriptions.count(), 0);
+    assert_eq!(rig.server.show_status().subscriptions, 0);
 }
 
 #[test]

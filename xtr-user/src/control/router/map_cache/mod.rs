@@ -105,6 +105,11 @@ impl MapCache {
         &self.resolver
     }
 
+    /// Makes the nonces of subscriptions run on from `time`, if that is later than theirs.
+    pub fn raise_nonces(&mut self, cx: &Context, time: SystemTime) {
+        self.resolver.raise_nonces(cx.now, time);
+    }
+
     pub fn show_counters(&self, counters: &mut status::Counters) {
         counters.add("router", "evictions", self.fib.evictions);
         counters.add("router", "expiries", self.expiries);

@@ -13,7 +13,7 @@ use rand::{RngExt, rngs::StdRng};
 use xtr_common::is_newer;
 
 pub use self::records::{list_record, status_bits};
-use super::{context::Context, map_cache::Table, reachability::Reachability};
+use super::{context::Context, key::is_multicast, map_cache::Table, reachability::Reachability};
 use crate::{
     control::{
         output::Datagram,
@@ -41,6 +41,8 @@ pub enum Outcome {
     RegisteredElsewhere(IpEid),
     /// A peer says that its mapping for this EID has changed.
     Solicited(Eid),
+    /// The Map-Server gives the receivers of a channel whose source is in our site (RFC 8378 §5.3).
+    ChannelChanged(Record),
 }
 
 /// The two rounds of SMRs that follow a change of our mappings.
@@ -258,6 +260,11 @@ impl Site {
         self.send(smrs);
     }
 
+    pub fn on_clock_step(&mut self, cx: &Context, wall: SystemTime) {
+        let output = self.registrar.on_clock_step(cx.now, wall);
+        self.take_from_registrar(output);
+    }
+
     /// Sends the Map-Registers that are due.
     pub fn repeat_registers(&mut self, cx: &Context) {
         let output = self.registrar.on_timer(cx.now);
@@ -309,6 +316,9 @@ impl Site {
                 registrar::Outcome::Moved { record } => self
                     .outcomes
                     .extend(record.eid.ip().map(Outcome::RegisteredElsewhere)),
+                registrar::Outcome::Changed { record } if is_multicast(&record.eid) => {
+                    self.outcomes.push_back(Outcome::ChannelChanged(record))
+                }
                 _ => {}
             }
         }
