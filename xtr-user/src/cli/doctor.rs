@@ -6,7 +6,7 @@ use std::{
     process::ExitCode,
 };
 
-use serde_json::json;
+use serde::Serialize;
 
 use super::{Output, output::escape};
 use crate::{
@@ -38,6 +38,13 @@ pub struct Args {
     access: Vec<String>,
 }
 
+/// The JSON form of the answer.
+#[derive(Serialize)]
+struct Verdict<'a> {
+    ok: bool,
+    findings: &'a [Finding],
+}
+
 pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let findings = match plan(args)? {
         Some(plan) => doctor::judge(&plan, &doctor::gather(&plan)?),
@@ -47,7 +54,10 @@ pub fn run(args: Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let count = |severity| findings.iter().filter(|f| f.severity == severity).count();
     let (faults, warnings) = (count(Severity::Fault), count(Severity::Warning));
     if out.json {
-        out.print_json(&json!({"ok": faults == 0, "findings": findings}))?;
+        out.print_json(&Verdict {
+            ok: faults == 0,
+            findings: &findings,
+        })?;
     } else {
         for finding in &findings {
             print(finding, out)?;

@@ -12,12 +12,20 @@ pub struct Completions {
     shell: clap_complete::Shell,
 }
 
+/// The JSON form of the completions.
+#[derive(serde::Serialize)]
+struct Script {
+    script: String,
+}
+
 pub fn completions(args: Completions, out: &mut Output) -> anyhow::Result<ExitCode> {
     // The generator panics when it cannot write.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut Cli::command(), "xtr", &mut script);
     match out.json {
-        true => out.print_json(&serde_json::json!({"script": String::from_utf8(script)?}))?,
+        true => out.print_json(&Script {
+            script: String::from_utf8(script)?,
+        })?,
         false => out.write_all(&script)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -37,16 +37,18 @@ use crate::{
 const LONGEST_FRAME: usize = 9600;
 /// How soon to try again when an interface could not be read or opened.
 const RETRY: Duration = Duration::from_secs(5);
-/// Longer than any timer, for a listener that has none.
+/// How long a node that has no timer sleeps. One that only listens may have none.
 const IDLE: Duration = Duration::from_secs(86_400);
 
+/// The IS-IS role's state, which its thread owns.
 struct Role {
     instance: Instance,
-    /// By interface name.
+    /// The configured interfaces, by name.
     ports: BTreeMap<String, Port>,
     interfaces: Interfaces,
+    /// When to look at the interfaces again, after one could not be read or opened.
     retry_at: Option<Instant>,
-    /// The first interface's MAC address at the start.
+    /// The system ID if the config gives neither a `net` nor an RLOC. It is fixed at the start.
     fallback_id: SystemId,
     own: watch::Receiver<Option<Fix>>,
     learnt: watch::Sender<Positions>,
@@ -58,7 +60,7 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
         .enable_all()
         .build()?;
     // The role's sockets register with the runtime.
-    let role = runtime.block_on(async { Role::open(table, context) })?;
+    let role = runtime.block_on(async { Role::open(config, table, context) })?;
     let (requests, inbox) = mpsc::channel(QUEUE);
     let thread = thread::Builder::new()
         .name("xtr-isis".into())
@@ -70,11 +72,15 @@ pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
 }
 
 impl Role {
-    fn open(table: &Isis, context: &Context) -> Result<Self> {
+    fn open(config: &Config, table: &Isis, context: &Context) -> Result<Self> {
         let interfaces = Interfaces::open()?;
         let ports = open_ports(table, &interfaces, &BTreeMap::new())?;
-        let first = table.interfaces.first().and_then(|name| ports.get(name));
-        let fallback_id = SystemId(first.context("[isis] has no interface")?.mac);
+        let first = table
+            .interfaces
+            .first()
+            .and_then(|name| ports.get_key_value(name));
+        let (name, port) = first.context("[isis] has no interface")?;
+        let fallback_id = settings::fallback_id(config, name, port.mac, context.xtr_id);
         let settings = settings::resolve(table, fallback_id);
         let mut role = Self {
             instance: Instance::new(settings, rand::random(), Instant::now()),
@@ -218,7 +224,7 @@ impl Reporter for Role {
     }
 }
 
-/// The ports of `table` that are not `open` yet.
+/// Opens the interfaces of `table` that are not among the `open` ones yet.
 fn open_ports(
     table: &Isis,
     interfaces: &Interfaces,

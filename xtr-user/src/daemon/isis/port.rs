@@ -12,14 +12,15 @@ use tracing::{debug, info, warn};
 use super::{interfaces::Interfaces, socket::Sockets};
 use crate::isis::{Instance, Link, State, SystemId, frame};
 
-/// Frames read from one socket before the others, and the timers, get their turn.
+/// This many frames are read from one socket before the others, and the timers, get their turn.
 const BATCH: usize = 64;
 /// Anyone on the link can cause a warning, so they are spaced out. The counters miss nothing.
 const WARNING_GAP: Duration = Duration::from_secs(60);
 
+/// An IS-IS interface, with its sockets while it exists.
 #[derive(Default)]
 pub struct Port {
-    /// `None` unless it can carry frames.
+    /// This is `None` unless the interface can carry frames.
     pub link: Option<Link>,
     pub mac: [u8; 6],
     sockets: Option<Sockets>,
@@ -96,7 +97,7 @@ impl Port {
         }
     }
 
-    /// Whether the kernel took the PDU.
+    /// Sends a PDU, and says whether the kernel took it.
     pub fn send(&mut self, name: &str, pdu: &[u8]) -> bool {
         let frame = frame::wrap(self.mac, pdu);
         match self.sockets.as_ref().map(|sockets| sockets.send(&frame)) {
@@ -120,8 +121,12 @@ impl Port {
         let new = adjacency.and_then(|(system, state)| (state == State::Up).then_some(system));
         let old = std::mem::replace(&mut self.neighbour, new);
         if old != new {
-            old.inspect(|neighbour| info!(interface = name, %neighbour, "IS-IS adjacency down"));
-            new.inspect(|neighbour| info!(interface = name, %neighbour, "IS-IS adjacency up"));
+            if let Some(neighbour) = old {
+                info!(interface = name, %neighbour, "IS-IS adjacency down");
+            }
+            if let Some(neighbour) = new {
+                info!(interface = name, %neighbour, "IS-IS adjacency up");
+            }
         }
     }
 }

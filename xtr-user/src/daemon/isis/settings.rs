@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    config::isis::Isis,
+    config::{Config, isis::Isis},
     isis::{Key, Keys, Settings, SystemId},
 };
 
@@ -43,6 +43,17 @@ pub fn resolve(table: &Isis, fallback: SystemId) -> Settings {
         metres_per_metric: table.metres_per_metric,
         keys: Keys(keys.collect()),
     }
+}
+
+/// The system ID for a node whose first IS-IS interface has this name and MAC address. All RSUs of
+/// a line have one MAC address on their access side, so there the xTR-ID stands in for it.
+pub fn fallback_id(config: &Config, interface: &str, mac: [u8; 6], xtr_id: u128) -> SystemId {
+    let mut access = config.xtr.iter().flat_map(|xtr| &xtr.access);
+    let mut id = mac;
+    if config.rsu.is_some() && access.any(|name| name == interface) {
+        id.copy_from_slice(&Sha256::digest(xtr_id.to_be_bytes())[..6]);
+    }
+    SystemId(id)
 }
 
 /// Makes a system ID from an IPv4 address as operators do by hand: 192.0.2.1 gives 1920.0000.2001.

@@ -189,8 +189,13 @@ impl Table {
             }
             unpack(&key, &bytes(&pair["value"])?)
         };
-        let row = parse().inspect_err(|error| tracing::warn!(%error, "foreign key in etcd"));
-        Some((number(&pair["mod_revision"]), row.ok()?))
+        match parse() {
+            Ok(row) => Some((number(&pair["mod_revision"]), row)),
+            Err(error) => {
+                tracing::warn!(%error, "foreign key in etcd");
+                None
+            }
+        }
     }
 
     fn rows(&self, pairs: &Value) -> Vec<(u64, Row)> {

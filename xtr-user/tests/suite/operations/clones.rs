@@ -73,6 +73,15 @@ fn three_rsus_from_one_image_are_all_in_the_path() -> Result<()> {
 
     net.rsus[1].node.restart(Signal::SIGKILL)?;
     assert_eq!(xtr_ids(&net)?, ids);
+
+    // An IS-IS system ID must not come from the gateway MAC either.
+    let isis = "[isis]\ngeo-tlv = 250\ninterfaces = ['eth1']\nlisten-only = true";
+    let mut system_ids = BTreeSet::new();
+    for rsu in &net.rsus {
+        says(&rsu.reload(isis)?, "in force");
+        system_ids.insert(rsu.status()?["isis"]["system_id"].to_string());
+    }
+    assert_eq!(system_ids.len(), 3);
     Ok(())
 }
 
