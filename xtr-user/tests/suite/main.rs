@@ -4,6 +4,7 @@ mod config;
 mod decode;
 mod demo;
 mod doctor;
+mod fixtures;
 mod install;
 mod isis;
 mod journeys;
