@@ -11,6 +11,7 @@ mod handover;
 mod oor;
 mod plot;
 mod results;
+mod simulator;
 mod soak;
 mod tcp;
 
@@ -29,6 +30,7 @@ const SECTIONS: &[(&str, Section)] = &[
     ("footprint", footprint::run),
     ("reaction", dataplane::reaction::run),
     ("hand-over", handover::run),
+    ("simulator", simulator::run),
     ("control", control::run),
     ("geo", geo::run),
     ("soak", soak::run),
@@ -46,6 +48,9 @@ pub struct Options {
     /// In the data-plane section, measure only this path, as for a profile; may be repeated
     #[arg(long, value_name = "NAME")]
     path: Vec<String>,
+    /// In the simulator section, run this many hand-overs [default: a million]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]
+    handovers: Option<u64>,
     /// Print JSON instead of text
     #[arg(long)]
     json: bool,

@@ -2,8 +2,10 @@
 //! it is then run again, with a trace of the time around its first fault.
 
 use std::{
+    cell::RefCell,
     collections::BTreeSet,
     fmt::{self, Write},
+    io,
     net::IpAddr,
     ops::Range,
     time::Duration,
@@ -100,6 +102,39 @@ impl Trace {
         let replace = |text: String, (address, name): (String, &str)| text.replace(&address, name);
         names.into_iter().fold(self.text.clone(), replace)
     }
+}
+
+thread_local! {
+    /// What the state machines have logged, and the trace has not taken yet.
+    static LOG: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+struct LogWriter;
+
+impl io::Write for LogWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        LOG.with_borrow_mut(|log| log.extend(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Keeps what the state machines log during `run`, at every level, for [`take_log`].
+pub fn with_log<T>(run: impl FnOnce() -> T) -> T {
+    let subscriber = tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::TRACE)
+        .with_target(false)
+        .without_time()
+        .with_writer(|| LogWriter);
+    tracing::subscriber::with_default(subscriber.finish(), run)
+}
+
+/// The lines that were logged since the last call.
+pub fn take_log() -> String {
+    String::from_utf8(LOG.take()).unwrap_or_default()
 }
 
 pub fn describe_frame(traffic: &Traffic, frame: &[u8]) -> (Subject, String) {

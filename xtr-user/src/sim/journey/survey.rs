@@ -1,8 +1,15 @@
 //! Many journeys from the generator, a seed for each.
 
-use std::{fmt, ops::Range, time::Duration};
+use std::{
+    fmt,
+    ops::Range,
+    panic,
+    sync::{Mutex, PoisonError},
+    thread,
+    time::Duration,
+};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 
 use super::{Ingredient, Journey, Verdict};
 use crate::sim::Tally;
@@ -25,6 +32,8 @@ pub struct Totals {
     pub journeys: u64,
     pub handovers: u64,
     pub downlink: Tally,
+    /// Those of the reordered packets that were no fault, by [`Journey::may_reorder`].
+    pub reordered_in_short_fades: u64,
     /// Hand-overs that repeated more packets than they may.
     pub wasteful_handovers: u64,
     pub broadcasts: u64,
@@ -40,6 +49,10 @@ impl Totals {
         self.journeys += 1;
         self.handovers += verdict.handovers.len() as u64;
         self.downlink = self.downlink + verdict.downlink;
+        let Tally {
+            lost, reordered, ..
+        } = verdict.downlink;
+        self.reordered_in_short_fades += lost + reordered - verdict.faults.len() as u64;
         self.wasteful_handovers += verdict.wasteful_handovers().count() as u64;
         self.broadcasts += verdict.broadcasts;
         self.queue_drops += verdict.queue_drops;
@@ -96,12 +109,57 @@ impl Survey<'_> {
         Journey::draw(seed, &self.ingredients(seed))
     }
 
+    /// A state machine that panics has printed where, and this adds the seed.
+    fn verdict(self, seed: u64) -> Result<Verdict> {
+        let journey = self.journey(seed);
+        let verdict = panic::catch_unwind(|| journey.run());
+        let verdict = verdict.unwrap_or_else(|_| Err(anyhow!("it panicked\n{journey}")));
+        verdict.with_context(|| format!("seed {seed}, with {:?}", self.ingredients(seed)))
+    }
+
+    /// The first seeds whose journeys have this many hand-overs together, at least.
+    pub fn seeds_for(self, handovers: u64) -> Range<u64> {
+        let (mut seeds, mut drawn) = (0, 0);
+        while drawn < handovers {
+            drawn += self.journey(seeds).stays.len() as u64 - 1;
+            seeds += 1;
+        }
+        0..seeds
+    }
+
+    /// As [`Self::run`], on every core. `progress` is told the totals after each journey.
+    pub fn run_in_parallel(
+        self,
+        seeds: Range<u64>,
+        progress: impl Fn(&Totals) + Sync,
+    ) -> Result<Totals> {
+        let shared = Mutex::new((seeds, Totals::default()));
+        let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let next_seed = || lock().0.next();
+        let work = || -> Result<()> {
+            while let Some(seed) = next_seed() {
+                let verdict = self.verdict(seed)?;
+                let totals = &mut lock().1;
+                totals.add(seed, &verdict);
+                progress(totals);
+            }
+            Ok(())
+        };
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        thread::scope(|scope| {
+            let workers = Vec::from_iter((0..cores).map(|_| scope.spawn(work)));
+            let mut results = workers.into_iter().map(|worker| worker.join());
+            results.try_for_each(|result| result.ok().context("a journey panicked")?)
+        })?;
+        let totals = lock().1.clone();
+        Ok(totals)
+    }
+
     /// Runs the journey of each seed.
     pub fn run(self, seeds: Range<u64>) -> Result<Totals> {
         let mut totals = Totals::default();
         for seed in seeds {
-            let verdict = self.journey(seed).run();
-            totals.add(seed, &verdict.with_context(|| format!("seed {seed}"))?);
+            totals.add(seed, &self.verdict(seed)?);
         }
         Ok(totals)
     }

@@ -157,24 +157,25 @@ impl Journey {
     }
 
     /// The vehicle passes each RSU in the middle of its time there, fades included, and keeps a
-    /// steady speed in between.
+    /// steady speed from one to the next. It does not move for a flap, which lasts under a second.
     fn position_at(&self, at: Duration) -> Result<Point> {
         let timetable: Vec<_> = self.timetable().collect();
-        let passes = timetable.chunk_by(|(a, _), (b, _)| a.rsu == b.rsu);
-        let passes = passes.map(|stays| {
+        let visits = timetable.chunk_by(|(a, _), (b, _)| a.rsu == b.rsu);
+        let passes = visits.filter_map(|stays| {
             let (start, end) = (stays[0].1.start, stays[stays.len() - 1].1.end);
-            (stays[0].0.rsu, (start + end) / 2)
+            let middle = (start + end).as_secs_f64() / 2.0;
+            (end - start >= SECOND).then_some((stays[0].0.rsu, middle))
         });
-        let mut last = (self.stays[0].rsu, Duration::ZERO);
-        for (rsu, passed) in passes {
-            if at < passed {
-                let (from, to) = (self.line.position(last.0)?, self.line.position(rsu)?);
-                let share = (at - last.1).div_duration_f64(passed - last.1);
-                return Ok(from.destination(from.bearing(to), from.distance(to) * share));
-            }
-            last = (rsu, passed);
-        }
-        self.line.position(last.0)
+        let passes: Vec<_> = passes.collect();
+        let (at, mut legs) = (at.as_secs_f64(), passes.array_windows());
+        let leg = legs.clone().find(|[_, (_, arrival)]| at < *arrival);
+        let Some(&[(from, left), (to, arrival)]) = leg.or(legs.next_back()) else {
+            return self.line.position(self.stays[0].rsu);
+        };
+        let (from, to) = (self.line.position(from)?, self.line.position(to)?);
+        // Before the first RSU the share is negative, and after the last it is more than one.
+        let share = (at - left) / (arrival - left);
+        Ok(from.destination(from.bearing(to), from.distance(to) * share))
     }
 }
 

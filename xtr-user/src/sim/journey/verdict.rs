@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Result, bail};
 
 use super::{Journey, travel::DEPARTURE};
-use crate::sim::{Fault, FaultKind, FlowId, Network, Tally};
+use crate::sim::{Fault, FaultKind, FlowId, Network, Tally, trace};
 
 /// The duplicates of a hand-over may amount to the radio's round trip and this much traffic.
 const DUPLICATE_MARGIN: Duration = Duration::from_millis(20);
@@ -180,7 +180,7 @@ impl Journey {
             let end = next.map_or(fault.sent_at, |it| it.at) + CONTEXT * 2;
             network.record_around(start..end, fault.packet);
         }
-        if self.travel(&mut network)? != *verdict {
+        if trace::with_log(|| self.travel(&mut network))? != *verdict {
             text += "This journey did not repeat: a state machine has hidden randomness.\n";
         }
         for (node, name) in network.nodes() {

@@ -7,7 +7,7 @@ use crate::sim::{
     FlowId,
     nodes::{Datagram, Output},
     radio::Contact,
-    up_to,
+    trace, up_to,
 };
 
 /// The time that a controller spends on an input, and on each thing that it sends.
@@ -119,6 +119,9 @@ impl Network {
             node.is_awake = node.is_up && node.step(self.clock, verbose, &mut self.outputs);
             if !node.is_awake {
                 return self.set_timer(id);
+            }
+            for line in trace::take_log().lines() {
+                self.note(id, line.trim_start());
             }
             let mut done = self.clock.now + INPUT_COST;
             let mut outputs = std::mem::take(&mut self.outputs);
