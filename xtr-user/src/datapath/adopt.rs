@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use xtr_common::{Hop, local, mode, remote};
 
-use super::{Context, inbound::Inbound, outbound::Outbound};
+use super::{context::Context, inbound::Inbound, outbound::Outbound};
 use crate::{
     control::router::plane::{
         Attachment, Destination, ForwardingMode, Host, Inheritance, Plan, Port,
@@ -12,14 +12,20 @@ use crate::{
     wire::{Mac, packet::Header},
 };
 
+const ETHERNET_HEADER_LEN: usize = 14;
+/// The high byte of an IPv4 header's total length.
+const IPV4_LENGTH: usize = ETHERNET_HEADER_LEN + 2;
+
+/// The RLOC that a hop's prebuilt header is addressed to.
 fn rloc(hop: Hop) -> Option<IpAddr> {
-    let mut outer = hop.header;
-    // The template has no length, without which it is not a header.
-    outer[16] = 1;
-    Header::of_excerpt(&outer[14..]).map(|header| header.destination)
+    let mut frame = hop.header;
+    // The prebuilt header has no length, and would not parse without one.
+    frame[IPV4_LENGTH] = 1;
+    Header::of_excerpt(&frame[ETHERNET_HEADER_LEN..]).map(|header| header.destination)
 }
 
-/// Every slot that the old entries lead to is kept from reuse until they have been replaced.
+/// Reads the cohorts and stations back. Every slot that the old entries lead to is kept from reuse
+/// until they have been replaced.
 pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound) -> Inheritance {
     let mut members: BTreeMap<u32, Vec<Destination>> = BTreeMap::new();
     for (destination, entry) in outbound
@@ -29,10 +35,10 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
     {
         members.entry(entry.target).or_default().push(destination);
     }
-    let groups = members.into_iter().filter_map(|(group, destinations)| {
+    let cohorts = members.into_iter().filter_map(|(cohort, destinations)| {
         let set = outbound
             .sets
-            .inherit(outbound.table.inherit(group).route.set);
+            .inherit(outbound.table.inherit(cohort).route.set);
         if set.mode == mode::REPLICATE && set.count > 1 {
             cx.ports.expect_copies(&mut cx.faults);
         }
@@ -54,7 +60,7 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             destinations,
         ))
     });
-    let groups = groups.collect();
+    let cohorts = cohorts.collect();
     let mut stations = Vec::new();
     for (eid, entry) in inbound.inherit() {
         let slot = match entry.kind {
@@ -80,5 +86,8 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             ));
         }
     }
-    Inheritance { groups, stations }
+    Inheritance {
+        groups: cohorts,
+        stations,
+    }
 }

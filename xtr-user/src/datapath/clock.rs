@@ -1,9 +1,10 @@
-//! Between the kernel's timestamps and `Instant`. Both count `CLOCK_MONOTONIC`.
+//! Converts between the kernel programs' timestamps and `Instant`. Both count `CLOCK_MONOTONIC`.
 
 use std::time::{Duration, Instant};
 
 use nix::time::ClockId;
 
+/// One moment, in both forms.
 #[derive(Clone, Copy)]
 pub struct Clock {
     instant: Instant,
@@ -20,13 +21,9 @@ impl Clock {
                 .map_or(0, |time| Duration::from(time).as_nanos() as u64);
             (instant.elapsed(), Self { instant, ns })
         };
-        (0..8)
-            .map(|_| read())
-            .fold(
-                read(),
-                |best, next| if next.0 < best.0 { next } else { best },
-            )
-            .1
+        let tries = std::iter::repeat_with(read).take(8);
+        let (_, clock) = tries.min_by_key(|(delay, _)| *delay).unwrap_or_else(read);
+        clock
     }
 
     pub fn now_ns(self) -> u64 {

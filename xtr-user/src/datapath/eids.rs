@@ -14,6 +14,9 @@ use xtr_common::{Eid4, Eid6, Entry, Ipv4, Ipv6};
 use super::{programs::Programs, shared::Plain, shortcuts::Shortcuts};
 use crate::wire::IpEid;
 
+const INSTANCE_BITS: u32 = u32::BITS;
+
+/// An address as the maps hold one of either family: IPv4 in its IPv4-mapped form.
 pub fn wide(address: IpAddr) -> Ipv6 {
     match address {
         IpAddr::V4(address) => Ipv6 {
@@ -25,10 +28,12 @@ pub fn wide(address: IpAddr) -> Ipv6 {
     }
 }
 
+/// The reverse of [`wide`].
 pub fn narrow(address: Ipv6) -> IpAddr {
     Ipv6Addr::from(address.octets).to_canonical()
 }
 
+/// An entry that is not watched.
 pub fn entry(kind: u16, target: u32) -> Entry {
     Entry {
         kind,
@@ -39,7 +44,7 @@ pub fn entry(kind: u16, target: u32) -> Entry {
 
 /// The instance leads a trie's key, and always matches in full.
 pub fn trie_key<K: Pod>(key: K, prefix_len: u8) -> Key<Plain<K>> {
-    Key::new(32 + u32::from(prefix_len), Plain(key))
+    Key::new(INSTANCE_BITS + u32::from(prefix_len), Plain(key))
 }
 
 enum MapKey {
@@ -69,7 +74,8 @@ struct Family<K> {
 }
 
 impl<K: Pod> Family<K> {
-    const BITS: u8 = (size_of::<K>() as u8 - 4) * 8;
+    /// The length of a host's prefix.
+    const BITS: u8 = (size_of::<K>() as u32 * 8 - INSTANCE_BITS) as u8;
 
     fn open(programs: &mut Programs, stem: &str, version: u8) -> Result<Self> {
         let hosts = programs.map(&format!("{stem}hosts{version}"))?.try_into()?;
@@ -113,7 +119,7 @@ impl<K: Pod> Family<K> {
         let nets = self.nets.iter().flatten().map(|(key, entry)| {
             (
                 key.data().0,
-                key.prefix_len().saturating_sub(32) as u8,
+                key.prefix_len().saturating_sub(INSTANCE_BITS) as u8,
                 entry.0,
             )
         });
@@ -121,6 +127,7 @@ impl<K: Pod> Family<K> {
     }
 }
 
+/// The maps of one table: either the map-cache, or the EIDs behind this router.
 pub struct Eids {
     v4: Family<Eid4>,
     v6: Family<Eid6>,
@@ -128,7 +135,7 @@ pub struct Eids {
 }
 
 impl Eids {
-    /// `stem` starts the names of its maps.
+    /// The names of the table's maps start with `stem`.
     pub fn open(programs: &mut Programs, stem: &str) -> Result<Self> {
         Ok(Self {
             v4: Family::open(programs, stem, 4)?,
@@ -160,18 +167,19 @@ impl Eids {
         self.get(eid).filter(|entry| Some(*entry) != covering)
     }
 
+    /// Writes an entry, or with `None` removes it.
     pub fn put(&mut self, eid: IpEid, entry: Option<Entry>) -> Result<(), MapError> {
         let stored = self.store(eid, entry);
-        self.copy(eid, entry.filter(|_| stored.is_ok()));
+        self.write_shortcut(eid, entry.filter(|_| stored.is_ok()));
         stored
     }
 
     /// Gives a host its shortcut back, now that the kernel has stopped watching it.
     pub fn used(&self, eid: IpEid) {
-        self.copy(eid, self.get(eid));
+        self.write_shortcut(eid, self.get(eid));
     }
 
-    fn copy(&self, eid: IpEid, entry: Option<Entry>) {
+    fn write_shortcut(&self, eid: IpEid, entry: Option<Entry>) {
         if let (0, IpAddr::V4(address), 32) =
             (eid.instance, eid.prefix.addr(), eid.prefix.prefix_len())
         {

@@ -328,8 +328,8 @@ impl Datapath {
                 (self.reinjector).retry(cx, &mut self.programs, &self.outbound);
             }
             Action::Watch(destination) => self.outbound.watch(cx, destination),
-            Action::Cohort(id, plan) => self.outbound.group(cx, id, plan),
-            Action::WatchCohort(id) => self.outbound.watch_group(id),
+            Action::Cohort(id, plan) => self.outbound.set_cohort(cx, id, plan),
+            Action::WatchCohort(id) => self.outbound.watch_cohort(id),
             Action::Peer(rloc, peer) => self.outbound.peer(cx, rloc, peer),
             Action::Station(host, attachment) => self.inbound.station(cx, host, attachment),
             Action::ForgetStation(host) => self.inbound.forget_station(cx, host),

@@ -6,6 +6,10 @@ use xtr_common::{Bucket, Entry, Ipv4, Shortcut};
 
 use super::{programs::Programs, shared::Shared};
 
+/// A shortcut keeps the entry's kind above a target of this many bits.
+const TARGET_BITS: u32 = 24;
+
+/// Owns one of the arrays `xtr_quick4` and `xtr_own_quick4`.
 pub struct Shortcuts(Shared<Bucket>);
 
 impl Shortcuts {
@@ -18,27 +22,28 @@ impl Shortcuts {
         Shared::open(programs.map(name)?).map(Self)
     }
 
-    /// A watched entry gets none, since the kernel must write to it.
+    /// Writes a host's shortcut, or removes it. A watched entry gets none, since XDP must write to
+    /// the entry itself.
     pub fn put(&self, address: Ipv4, entry: Option<Entry>) {
         let index = Bucket::index(address, self.0.len());
         let places = self.0.read(index).shortcuts;
         let own = places
             .iter()
             .position(|place| place.entry != 0 && place.address == address);
-        let (place, new) = match entry.filter(|entry| entry.watched == 0 && entry.target < 1 << 24)
-        {
-            None => (own, Shortcut::default()),
-            Some(Entry { kind, target, .. }) => {
-                let free = places.iter().position(|place| place.entry == 0);
-                (
-                    own.or(free),
-                    Shortcut {
-                        address,
-                        entry: u32::from(kind) << 24 | target,
-                    },
-                )
-            }
-        };
+        let (place, new) =
+            match entry.filter(|entry| entry.watched == 0 && entry.target < 1 << TARGET_BITS) {
+                None => (own, Shortcut::default()),
+                Some(Entry { kind, target, .. }) => {
+                    let free = places.iter().position(|place| place.entry == 0);
+                    (
+                        own.or(free),
+                        Shortcut {
+                            address,
+                            entry: u32::from(kind) << TARGET_BITS | target,
+                        },
+                    )
+                }
+            };
         if let Some(place) = place {
             self.0.store_wide(
                 index,

@@ -13,10 +13,12 @@ use super::{programs::Programs, shared::Shared};
 /// A freed slot rests this long, since packets in flight may still name it.
 pub const REST: Duration = Duration::from_millis(500);
 
-/// Slot 0 means none, and is never handed out.
+/// The free slots of one map. Slot 0 means none, and is never handed out.
 pub struct Slots {
     len: u32,
+    /// The first of the slots that this process has never handed out.
     untouched: u32,
+    /// With the time at which each was freed, the oldest first.
     freed: VecDeque<(u32, Instant)>,
     /// In use by what an earlier process wrote.
     inherited: BTreeSet<u32>,
@@ -54,12 +56,12 @@ impl Slots {
         self.inherited.insert(slot);
     }
 
-    /// Those that `take` has not yet passed over will be reached in their turn.
+    /// Frees the slots of the earlier process. Those that `take` has not yet passed over need no
+    /// freeing: it will reach them in their turn.
     pub fn release_inherited(&mut self) {
-        let untouched = self.untouched;
-        std::mem::take(&mut self.inherited)
-            .range(..untouched)
-            .for_each(|&slot| self.free(slot));
+        for &slot in std::mem::take(&mut self.inherited).range(..self.untouched) {
+            self.free(slot);
+        }
     }
 }
 
@@ -79,9 +81,9 @@ impl<T: Pod> Table<T> {
     }
 
     pub fn insert(&mut self, value: T) -> Option<u32> {
-        self.slots
-            .take()
-            .inspect(|&slot| self.values.write(slot, value))
+        let slot = self.slots.take()?;
+        self.values.write(slot, value);
+        Some(slot)
     }
 
     /// Reads a slot of an earlier process, and keeps it from being handed out.

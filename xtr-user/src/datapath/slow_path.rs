@@ -12,6 +12,9 @@ use crate::{
     wire::packet::{self, Packet, link},
 };
 
+/// The counter of the packets for which the kernel, routing each by itself, had no route.
+pub const NO_ROUTE: &str = "no_route";
+
 /// Sends a packet in a frame to a neighbour whose MAC is known.
 pub fn to_neighbour(
     cx: &Context,
@@ -34,7 +37,7 @@ pub struct Tunnel {
 
 /// Encapsulates a packet and sends it. Where it can, it sends the very frame that XDP would.
 pub fn to_rloc(
-    cx: &Context,
+    cx: &mut Context,
     sockets: &mut Sockets,
     tunnel: &Tunnel,
     packet: &Packet,
@@ -45,7 +48,26 @@ pub fn to_rloc(
     if next_hop.needs_kernel.is_some()
         || neighbour.is_none() && !cx.network.suits_raw_socket(rloc, &next_hop)
     {
-        return sockets.send_datagram(next_hop.source, rloc, tunnel.header, packet);
+        let sent = sockets.send_datagram(next_hop.source, rloc, tunnel.header, packet);
+        // These are the errors of no route, and of `unreachable`, `blackhole` and `prohibit`.
+        let refusals = [
+            libc::ENETUNREACH,
+            libc::EHOSTUNREACH,
+            libc::EINVAL,
+            libc::EACCES,
+        ];
+        if let Err(error) = &sent
+            && error
+                .raw_os_error()
+                .is_some_and(|code| refusals.contains(&code))
+        {
+            cx.faults.note(
+                NO_ROUTE,
+                format!("the kernel refused a packet for {rloc}: {error}"),
+            );
+            return Ok(());
+        }
+        return sent;
     }
     let route = RawRoute {
         toward: rloc,

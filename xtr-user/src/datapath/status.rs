@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use xtr_common::Class;
 
-use super::{Datapath, reinject::NOT_REINJECTED};
+use super::{Datapath, reinject::NOT_REINJECTED, slow_path::NO_ROUTE};
 use crate::status::{
     Counters,
     datapath::{Interface, LinkState, NextHop, Program, Side, Summary, XdpMode},
@@ -50,7 +50,7 @@ impl Datapath {
             xdp_mode: mode,
             rlocs: cx.links.rlocs.clone(),
             pins: (self.programs.pins.as_ref()).map(|pins| pins.display().to_string()),
-            cohorts: self.outbound.group_count(),
+            cohorts: self.outbound.cohort_count(),
             neighbours,
             stations,
             interfaces: interfaces.collect(),
@@ -72,14 +72,14 @@ impl Datapath {
         for (&name, &count) in &self.cx.faults.0 {
             let is_drop = matches!(
                 name,
-                "malformed" | "bad_checksum" | "too_late" | NOT_REINJECTED
+                "malformed" | "bad_checksum" | "too_late" | NOT_REINJECTED | NO_ROUTE
             );
             counters.add(if is_drop { "dropped" } else { "datapath" }, name, count);
         }
     }
 
     /// How packets for an RLOC leave this router.
-    pub fn describe_way(&self, rloc: IpAddr) -> NextHop {
-        self.outbound.describe_way(&self.cx, rloc)
+    pub fn describe_next_hop(&self, rloc: IpAddr) -> NextHop {
+        self.outbound.describe_next_hop(&self.cx, rloc)
     }
 }

@@ -101,8 +101,6 @@ pub struct Route {
     pub kind: RouteType,
     pub table: u32,
     pub metric: u32,
-    /// The kernel made it for the subnet of an address.
-    pub connected: bool,
     /// 0 in an entry that has several next hops, or none.
     pub ifindex: u32,
     /// It may be of the other family (RFC 8950).
@@ -128,7 +126,16 @@ impl Route {
     /// whole message for one tunnel attribute that it does not know, and allocates for each of a
     /// full table's million routes.
     pub fn parse(payload: &[u8]) -> Option<Self> {
-        let [family, to_len, from_len, tos, table, protocol, _scope, kind] = field(payload, 0)?;
+        let [
+            family,
+            to_len,
+            from_len,
+            tos,
+            table,
+            _protocol,
+            _scope,
+            kind,
+        ] = field(payload, 0)?;
         let any = match i32::from(family) {
             libc::AF_INET => IpAddr::from([0_u8; 4]),
             libc::AF_INET6 => IpAddr::from([0_u8; 16]),
@@ -141,7 +148,6 @@ impl Route {
             kind: kind.into(),
             table: table.into(),
             metric: 0,
-            connected: protocol == libc::RTPROT_KERNEL,
             ifindex: 0,
             gateway: None,
             preferred_source: None,

@@ -394,7 +394,7 @@ impl Reporter for Daemon {
 
     fn explain(&mut self, eid: &Eid, all: &mut Explanation) -> Answer {
         let (mut explanation, rlocs) = self.router.explain(eid)?;
-        let next_hop = |rloc| self.datapath.describe_way(rloc);
+        let next_hop = |rloc| self.datapath.describe_next_hop(rloc);
         explanation.next_hops = rlocs.into_iter().map(next_hop).collect();
         // In the kernel's map-cache, only a narrower mapping wins over a local network.
         let mapped = explanation.mapping.as_ref().and_then(|it| it.eid.ip());

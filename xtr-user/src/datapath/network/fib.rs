@@ -76,6 +76,14 @@ pub fn interface_setting(family: &str, interface: &str, name: &str) -> Option<u8
     std::fs::read_to_string(path).ok()?.trim().parse().ok()
 }
 
+/// The prefix that covers a whole family.
+pub fn whole_family(ipv6: bool) -> IpNet {
+    match ipv6 {
+        true => IpNet::V6(<_>::default()),
+        false => IpNet::V4(<_>::default()),
+    }
+}
+
 pub fn to_bits(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_bits().into(),

@@ -1,16 +1,20 @@
 //! Local networks: destinations that the kernel has a route of its own to, and that are therefore
 //! never looked up in the mapping system.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use ipnet::IpNet;
 
 use super::{
     fib::{Fib, address_in, marked_flow, to_bits},
     site::SiteRoutes,
-    survey::{Survey, is_specific},
+    survey::{MAX_LOCAL_ROUTES, Survey, is_specific},
 };
-use crate::{config::rsu::Rsu, netlink::Flow, wire::IpEid};
+use crate::{
+    config::rsu::Rsu,
+    netlink::{Flow, Link},
+    wire::IpEid,
+};
 
 /// Whether the settings say that a route's prefix has EIDs. One that covers known EIDs is a
 /// summary, as a default route is, and may cover unknown ones too.
@@ -29,6 +33,13 @@ fn has_eids(fib: Fib, rsu: Option<&Rsu>, route: IpEid) -> bool {
         || remote.any(|eids| route.covers(&eids))
 }
 
+/// The subnets of this machine's addresses.
+fn subnets(fib: Fib) -> impl Iterator<Item = IpNet> {
+    let addresses = fib.links.iter().flat_map(Link::global_addresses);
+    let subnets = addresses.filter(|address| address.subnet != address.ip.into());
+    subnets.map(|address| address.subnet)
+}
+
 /// Whether the kernel routes a packet by this very prefix, to a subnet of ours or away from the
 /// underlay. The underlay's other routes lead to RLOCs and to the Internet, and may cover EIDs.
 fn is_routed_locally(fib: Fib, prefix: IpNet, flow: &Flow) -> bool {
@@ -39,7 +50,9 @@ fn is_routed_locally(fib: Fib, prefix: IpNet, flow: &Flow) -> bool {
         let link = (fib.netlink.route(flow)).and_then(|route| fib.link(route.ifindex));
         link.is_some_and(|link| !fib.xtr.underlay.contains(&link.name))
     };
-    entry.prefix == prefix && is_specific(&entry) && (entry.connected || avoids_underlay())
+    entry.prefix == prefix
+        && is_specific(&entry)
+        && (subnets(fib).any(|it| it == prefix) || avoids_underlay())
 }
 
 fn is_local(fib: Fib, site: &SiteRoutes, IpEid { instance, prefix }: IpEid) -> bool {
@@ -73,16 +86,17 @@ pub fn local_networks(
         .map(|name| fib.xtr.instance_of(name))
         .filter(|&instance| instance == 0 || fib.vrf_of_instance(instance).is_some())
         .collect();
+    let mut prefixes = survey.elsewhere.items.clone();
+    prefixes.extend(subnets(fib).take(MAX_LOCAL_ROUTES));
     let candidates = instances.into_iter().flat_map(|instance| {
-        let prefixes = survey.connected.items.union(&survey.elsewhere.items);
+        let prefixes = prefixes.iter();
         prefixes.map(move |&prefix| IpEid::new(instance, prefix))
     });
-    let mut local: Vec<_> = candidates
+    let mut local: HashSet<_> = candidates
         .filter(|&route| !has_eids(fib, rsu, route) && is_local(fib, site, route))
         .collect();
-    let mapped = fib.xtr.static_mappings.iter().filter_map(|it| it.eid.ip());
-    let lookup: std::collections::HashSet<_> = local.iter().copied().collect();
-    let overridden: Vec<_> = mapped.filter(|eid| lookup.contains(eid)).collect();
-    local.retain(|route| !overridden.contains(route));
-    local
+    for mapped in fib.xtr.static_mappings.iter().filter_map(|it| it.eid.ip()) {
+        local.remove(&mapped);
+    }
+    local.into_iter().collect()
 }

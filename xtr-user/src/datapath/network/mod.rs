@@ -33,7 +33,7 @@ use self::{
     worker::NetlinkWorker,
 };
 pub use self::{
-    fib::{MARK, interface_setting},
+    fib::{MARK, interface_setting, whole_family},
     rlocs::usable_rlocs,
     site::{Routing, SiteHop},
     underlay::{NeedsKernel, NextHop},
@@ -162,7 +162,7 @@ impl Network {
         if self.selectors.overflowed {
             warnings.push("too many rules and routes select packets by source, port or DSCP to follow, so overlay packets take the slow path".into());
         }
-        if self.survey.connected.overflowed || self.survey.elsewhere.overflowed {
+        if self.survey.elsewhere.overflowed {
             warnings.push("there are too many local routes to follow, so some of their destinations wait for the mapping system; list the interfaces that carry the Internet's routes in `underlay`".into());
         }
         for warning in warnings.iter().filter(|it| !self.warnings.contains(it)) {

@@ -1,19 +1,30 @@
 //! What rules and routes select packets by, other than their destination.
 //!
 //! XDP picks a next hop by the destination alone. To learn whether that is enough, the router asks
-//! the kernel about one packet for each selector, and compares the answers.
+//! the kernel about each combination of the values that are selected, and compares the answers.
+
+use std::{collections::BTreeSet, net::IpAddr};
 
 use ipnet::IpNet;
-use rtnetlink::packet_route::{
-    AddressFamily,
-    rule::{RuleAttribute, RuleMessage},
+use rtnetlink::{
+    packet_core::Nla,
+    packet_route::{
+        AddressFamily,
+        rule::{RuleAttribute, RuleMessage},
+    },
 };
 
-use crate::netlink::{Flow, Route};
+use crate::{
+    netlink::{Flow, Route},
+    wire::packet::{TCP, UDP},
+};
 
 // From linux/fib_rules.h. Linux 6.12 and 6.14 added them.
 const FRA_DSCP: u16 = 25;
 const FRA_FLOWLABEL: u16 = 26;
+
+/// The most variants of one flow that the kernel is asked about.
+const MAX_VARIANTS: usize = 256;
 
 /// The packets that one rule or route singles out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,7 +60,6 @@ impl Selector {
     }
 
     pub fn of_rule(rule: &RuleMessage) -> Option<Self> {
-        use rtnetlink::packet_core::Nla;
         let mut selector = Self {
             ipv6: rule.header.family == AddressFamily::Inet6,
             tos: rule.header.tos,
@@ -81,24 +91,81 @@ impl Selector {
         }
         selector.unless_empty()
     }
+}
 
-    /// Variants of a flow that it selects, if their sources are right: one for each end of its
-    /// port ranges, since an earlier rule may hide the other.
-    pub fn variants(&self, flow: Flow) -> impl Iterator<Item = Flow> + use<> {
-        let has_ports = self.source_ports.or(self.destination_ports).is_some();
-        let selector = *self;
-        (0..=usize::from(has_ports)).map(move |end| {
-            let port = |range: Option<[u16; 2]>| range.map_or(0, |range| range[end]);
-            let udp = has_ports.then_some(libc::IPPROTO_UDP as u8);
-            Flow {
-                tos: selector.tos,
-                protocol: selector.protocol.or(udp),
-                ports: has_ports
-                    .then(|| [selector.source_ports, selector.destination_ports].map(port)),
-                ..flow
-            }
-        })
+/// For each field of a packet, one value from every class that the selectors tell apart.
+pub struct Classes {
+    pub sources: Vec<Option<IpAddr>>,
+    pub tos: BTreeSet<u8>,
+    pub protocols: Vec<Option<u8>>,
+    pub source_ports: BTreeSet<u16>,
+    pub destination_ports: BTreeSet<u16>,
+    by_flow_label: bool,
+}
+
+impl Classes {
+    /// It leaves the sources to the caller, who knows which can occur.
+    pub fn of(selectors: &BTreeSet<Selector>, ipv6: bool) -> Self {
+        let selectors = || selectors.iter().filter(move |it| it.ipv6 == ipv6);
+        // A class of ports starts where a range does, and just after one ends.
+        let starts = |range: fn(&Selector) -> Option<[u16; 2]>| {
+            let ranges = selectors().filter_map(range);
+            let starts = ranges.flat_map(|[first, last]| [first, last.wrapping_add(1)]);
+            starts.chain([0]).collect()
+        };
+        let icmp = if ipv6 {
+            libc::IPPROTO_ICMPV6
+        } else {
+            libc::IPPROTO_ICMP
+        };
+        Self {
+            sources: vec![None],
+            tos: selectors().map(|it| it.tos).chain([0]).collect(),
+            // The kernel can be asked about no others.
+            protocols: match selectors().any(|it| it.protocol.is_some()) {
+                true => [TCP, UDP, icmp as u8].map(Some).into(),
+                false => vec![None],
+            },
+            source_ports: starts(|it| it.source_ports),
+            destination_ports: starts(|it| it.destination_ports),
+            by_flow_label: selectors().any(|it| it.by_flow_label),
+        }
     }
+
+    /// Whether any selector looks beyond the IP header.
+    pub fn by_transport(&self) -> bool {
+        self.protocols.len() * self.source_ports.len() * self.destination_ports.len() > 1
+    }
+
+    /// A flow in every combination of the values. `None` if the kernel cannot be asked about all.
+    pub fn variants(&self, flow: Flow) -> Option<Vec<Flow>> {
+        let mut all = Vec::new();
+        for (&source, &tos) in pairs(&self.sources, &self.tos) {
+            for &protocol in &self.protocols {
+                for (&from, &to) in pairs(&self.source_ports, &self.destination_ports) {
+                    if self.by_flow_label || all.len() == MAX_VARIANTS {
+                        return None;
+                    }
+                    all.push(Flow {
+                        source,
+                        tos,
+                        protocol,
+                        ports: Some([from, to]).filter(|ports| *ports != [0; 2]),
+                        ..flow
+                    });
+                }
+            }
+        }
+        Some(all)
+    }
+}
+
+fn pairs<A: Copy, B>(
+    firsts: impl IntoIterator<Item = A>,
+    seconds: impl IntoIterator<Item = B> + Copy,
+) -> impl Iterator<Item = (A, B)> {
+    let with_each = move |first| seconds.into_iter().map(move |second| (first, second));
+    firsts.into_iter().flat_map(with_each)
 }
 
 /// The destinations to which a rule is limited.

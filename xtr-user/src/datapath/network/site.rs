@@ -4,14 +4,18 @@
 //! routed alike. The kernel is asked about one address of each part. A decapsulated packet has
 //! arrived on no interface of the kernel's, so it is routed like one that this machine sends.
 
-use std::{collections::BTreeMap, net::IpAddr, ops::Bound};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    ops::Bound,
+};
 
 use ipnet::IpNet;
 use rtnetlink::packet_route::route::{RouteHeader, RouteType};
 
 use super::{
-    fib::{Fib, interface_setting, marked_flow, representative},
-    selectors::Selector,
+    fib::{Fib, interface_setting, marked_flow, representative, whole_family},
+    selectors::{Classes, Selector},
     survey::Bounded,
 };
 use crate::{
@@ -47,18 +51,20 @@ pub enum Routing {
     PerPacket,
 }
 
+/// The kernel's answer for one part, and the address that it was asked about.
 struct Part {
     representative: IpAddr,
     routing: Routing,
 }
 
+/// The kernel's answers for the whole site.
 #[derive(Default)]
 pub struct SiteRoutes {
+    /// By instance and prefix. The narrowest that covers an address is its part.
     parts: BTreeMap<(u32, IpNet), Part>,
-    /// Packets that rules may route apart from the others, each with a placeholder for its destination.
-    variants: Vec<Flow>,
-    /// Some route or selector could not be taken into account.
-    incomplete: bool,
+    /// For IPv4 and for IPv6, the packets that may be routed apart from each other, with a
+    /// placeholder for their destination. `None` if not all routes and selectors are known.
+    variants: [Option<Vec<Flow>>; 2],
     /// Counts the parts that [`Self::recheck`] has asked about.
     rechecked: usize,
 }
@@ -121,12 +127,10 @@ fn next_hop(fib: Fib, instance: u32, flow: Flow) -> Option<SiteHop> {
     let shares_table = instance != 0 && flow.output.is_none();
     let mut route = route?;
     let name = &fib.link(route.ifindex)?.name;
-    let is_access = fib.xtr.access.contains(name);
-    if is_access && fib.xtr.instance_of(name) == instance {
-        // This is the usual case.
-    } else if is_access || shares_table {
+    let leads_to = (fib.xtr.access.contains(name)).then(|| fib.xtr.instance_of(name));
+    if leads_to.map_or(shares_table, |other| other != instance) {
         route = ask_each_interface(fib, instance, flow)?;
-    } else {
+    } else if leads_to.is_none() {
         let entry = fib.netlink.matching_route(&asked)?;
         let is_main_default =
             entry.prefix.prefix_len() == 0 && entry.table == u32::from(RouteHeader::RT_TABLE_MAIN);
@@ -143,8 +147,8 @@ fn next_hop(fib: Fib, instance: u32, flow: Flow) -> Option<SiteHop> {
     })
 }
 
-/// The addresses that cannot be the source of a decapsulated packet: those of the site, and of
-/// this machine's subnets. Rules that send them out by a certain uplink are common.
+/// Whether these sources are all in the site or on a subnet of this machine, and so are not those of
+/// decapsulated packets. Rules that send such sources out by a certain uplink are common.
 fn is_nearby(fib: Fib, sources: IpNet) -> bool {
     let subnets = fib.links.iter().flat_map(|link| &link.addresses);
     let mut nearby = (subnets.flat_map(|address| [address.subnet, address.ip.into()]))
@@ -152,48 +156,39 @@ fn is_nearby(fib: Fib, sources: IpNet) -> bool {
     nearby.any(|prefix| prefix.contains(&sources))
 }
 
-fn variants(fib: Fib, selectors: &Bounded<Selector>) -> Vec<Flow> {
-    let sources = || selectors.items.iter().filter_map(|it| it.source);
-    let mut all = Vec::new();
-    for selector in &selectors.items {
-        let source = match selector.source {
-            None => None,
-            Some(prefix) if is_nearby(fib, prefix) => continue,
-            Some(prefix) => {
-                let narrower = sources().filter(|it| *it != prefix && prefix.contains(it));
-                representative(prefix, narrower)
-            }
-        };
-        let placeholder = match selector.ipv6 {
-            true => IpAddr::from([0_u8; 16]),
-            false => IpAddr::from([0_u8; 4]),
-        };
-        all.extend(selector.variants(Flow {
-            source,
-            ..marked_flow(placeholder, None)
-        }));
+/// One packet of each kind that the selectors tell apart.
+fn variants(fib: Fib, selectors: &Bounded<Selector>, ipv6: bool) -> Option<Vec<Flow>> {
+    let family = whole_family(ipv6);
+    let selected = selectors.items.iter().filter_map(|it| it.source);
+    let selected: BTreeSet<_> = selected.filter(|it| family.contains(it)).collect();
+    let mut classes = Classes::of(&selectors.items, ipv6);
+    let remote = selected.iter().copied().filter(|&it| !is_nearby(fib, it));
+    for prefix in remote.chain((!selected.is_empty()).then_some(family)) {
+        let narrower = (selected.iter().copied()).filter(|it| *it != prefix && prefix.contains(it));
+        (classes.sources).extend(representative(prefix, narrower).map(Some));
     }
-    all
+    classes.variants(marked_flow(family.addr(), None))
 }
 
 impl SiteRoutes {
     /// `boundaries` are the prefixes at which the kernel's answer may change.
     pub fn ask(fib: Fib, boundaries: &Bounded<IpNet>, selectors: &Bounded<Selector>) -> Self {
+        let is_complete = !boundaries.overflowed && !selectors.overflowed;
         let mut routes = Self {
-            variants: variants(fib, selectors),
-            incomplete: boundaries.overflowed || selectors.overflowed,
+            variants: [false, true]
+                .map(|ipv6| variants(fib, selectors, ipv6).filter(|_| is_complete)),
             ..Self::default()
         };
         let within = |prefix: IpNet| {
             let after = (boundaries.items).range((Bound::Excluded(prefix), Bound::Unbounded));
             after.copied().take_while(move |it| prefix.contains(it))
         };
-        let by_flow_label = selectors.items.iter().any(|it| it.by_flow_label);
         for IpEid { instance, prefix } in fib.xtr.eids.iter().map(|site| site.prefix) {
             for part in [prefix].into_iter().chain(within(prefix)) {
                 let address = representative(part, within(part)).unwrap_or(part.addr());
-                let affordable = routes.parts.len() * routes.variants.len() < MAX_QUESTIONS;
-                let routing = match affordable && !(by_flow_label && address.is_ipv6()) {
+                let affordable =
+                    routes.parts.len() * (routes.questions_per_part() - 1) < MAX_QUESTIONS;
+                let routing = match affordable {
                     true => routes.routing(fib, instance, address),
                     false => Routing::PerPacket,
                 };
@@ -207,7 +202,15 @@ impl SiteRoutes {
         routes
     }
 
+    fn questions_per_part(&self) -> usize {
+        let counts = self.variants.iter().flatten().map(Vec::len);
+        counts.max().unwrap_or(1)
+    }
+
     fn routing(&self, fib: Fib, instance: u32, address: IpAddr) -> Routing {
+        let Some(variants) = &self.variants[usize::from(address.is_ipv6())] else {
+            return Routing::PerPacket;
+        };
         let flow = marked_flow(address, fib.vrf_of_instance(instance));
         let hop = next_hop(fib, instance, flow);
         let differs = |variant: &Flow| {
@@ -218,11 +221,11 @@ impl SiteRoutes {
             };
             let entry = |flow| fib.netlink.matching_route(&ask(fib, flow).0);
             // Two members of one multipath route are as good as each other.
-            next_hop(fib, instance, variant) != hop && entry(variant) != entry(flow)
+            variant != flow
+                && next_hop(fib, instance, variant) != hop
+                && entry(variant) != entry(flow)
         };
-        let mut variants =
-            (self.variants.iter()).filter(|it| it.destination.is_ipv4() == address.is_ipv4());
-        if self.incomplete || variants.any(differs) {
+        if variants.iter().any(differs) {
             return Routing::PerPacket;
         }
         hop.map_or(Routing::Unreachable, Routing::Via)
@@ -230,7 +233,7 @@ impl SiteRoutes {
 
     /// Asks again about the next few parts, and says whether an answer has changed.
     pub fn recheck(&mut self, fib: Fib, questions: usize) -> bool {
-        let count = (questions / (1 + self.variants.len())).max(1);
+        let count = (questions / self.questions_per_part()).max(1);
         if self.rechecked >= self.parts.len() {
             self.rechecked = 0;
         }

@@ -14,8 +14,9 @@ use crate::netlink::Route;
 
 /// Routes inside the site's prefixes, beyond `limits.neighbours`.
 const MAX_SITE_ROUTES: usize = 4096;
-/// Each of connected subnets, and of other routes that may be local.
-const MAX_LOCAL_ROUTES: usize = 1024;
+/// The most routes that may be local, and again the most subnets.
+pub const MAX_LOCAL_ROUTES: usize = 1024;
+/// The most selectors, of routes and rules together.
 pub const MAX_SELECTORS: usize = 256;
 /// The tables are read again after this many of the noted routes have been deleted.
 const MAX_DELETED: usize = 256;
@@ -56,6 +57,7 @@ struct Interest {
     max_site_routes: usize,
 }
 
+/// The notes. They are complete as of the last notification read.
 #[derive(Default)]
 pub struct Survey {
     /// `None` while the tables must be read whole.
@@ -63,9 +65,7 @@ pub struct Survey {
     deleted: usize,
     /// The prefixes of the routes, in any table, that lie inside the site's prefixes.
     pub within_site: Bounded<IpNet>,
-    /// The subnets of this machine's addresses.
-    pub connected: Bounded<IpNet>,
-    /// The other specific routes that may leave by an interface that is not in the underlay.
+    /// The specific routes that may leave by an interface that is not in the underlay.
     pub elsewhere: Bounded<IpNet>,
     pub selectors: Bounded<Selector>,
 }
@@ -120,18 +120,13 @@ impl Survey {
         if interest.site.iter().any(|site| site.contains(&prefix)) {
             self.within_site.insert(prefix, interest.max_site_routes);
         }
-        if !is_specific(route) {
-            return;
-        }
-        if route.connected {
-            self.connected.insert(prefix, MAX_LOCAL_ROUTES);
-        } else if !interest.underlay.contains(&route.ifindex) {
+        if is_specific(route) && !interest.underlay.contains(&route.ifindex) {
             self.elsewhere.insert(prefix, MAX_LOCAL_ROUTES);
         }
     }
 
     pub fn on_deleted(&mut self, route: &Route) {
-        let noted = [&self.within_site, &self.connected, &self.elsewhere]
+        let noted = [&self.within_site, &self.elsewhere]
             .iter()
             .any(|notes| notes.items.contains(&route.prefix));
         self.deleted += usize::from(noted || Selector::of_route(route).is_some());

@@ -7,7 +7,7 @@ use xtr_common::{DATA_PORT, source_port};
 
 use super::{
     fib::{Fib, MARK, marked_flow},
-    selectors::Selector,
+    selectors::{Classes, Selector},
     survey::Bounded,
 };
 use crate::{
@@ -91,19 +91,39 @@ impl Underlay<'_> {
                 (unbound.preferred_source != Some(source), !is_on_link)
             });
         }
-        sources.into_iter().find_map(|source| {
-            let flow = Self::data_flow(rloc, Some(source), fib.vrf_of_address(source));
+        let flows = sources
+            .iter()
+            .map(|&source| Self::data_flow(rloc, Some(source), fib.vrf_of_address(source)));
+        // There may be a route for only some of the packets.
+        let variants = (flows.clone()).flat_map(|flow| self.variants(flow).unwrap_or_default());
+        flows.chain(variants).find_map(|flow| {
             let route = fib.netlink.route(&flow)?;
             let usable = route.kind == RouteType::Unicast && fib.link(route.ifindex)?.running;
             usable.then_some((flow, route))
         })
     }
 
+    /// The other data packets to the same RLOC that rules may tell apart from one: they differ in
+    /// their traffic class and source port. `None` if the kernel cannot be asked about all.
+    fn variants(&self, flow: Flow) -> Option<Vec<Flow>> {
+        let mut classes = Classes::of(&self.selectors.items, flow.destination.is_ipv6());
+        classes.sources = vec![flow.source];
+        classes.protocols = vec![Some(UDP)];
+        classes.destination_ports = [DATA_PORT].into();
+        let ports = classes.source_ports.iter();
+        classes.source_ports = ports.map(|&port| port.max(source_port(0))).collect();
+        let mut variants = classes.variants(flow)?;
+        variants.retain(|variant| *variant != flow);
+        (!self.selectors.overflowed).then_some(variants)
+    }
+
     /// `None` if there is no route, or the RLOC is an address of this machine.
     pub fn next_hop(&self, rloc: IpAddr) -> Option<NextHop> {
         let (flow, route) = self.choose_source(rloc)?;
         let source = flow.source?;
-        let mut mtu = self.fib.mtu(&route)?;
+        let others = self.other_routes(flow, &route);
+        let narrowest = (others.iter().flatten().flatten()).filter_map(|it| self.fib.mtu(it));
+        let mut mtu = narrowest.fold(self.fib.mtu(&route)?, u32::min);
         let outbound = UdpTraffic {
             direction: Direction::Out,
             source: Some(source),
@@ -120,7 +140,7 @@ impl Underlay<'_> {
         } else if route.encapsulates {
             Some(NeedsKernel::LightweightTunnel)
         } else {
-            (self.is_routed_per_packet(flow, &route)).then_some(NeedsKernel::RoutedPerPacket)
+            (others.is_none_or(|others| !others.is_empty())).then_some(NeedsKernel::RoutedPerPacket)
         };
         Some(NextHop {
             source,
@@ -131,29 +151,26 @@ impl Underlay<'_> {
         })
     }
 
-    /// Data packets to one RLOC differ in their traffic class, source port and flow label.
-    fn is_routed_per_packet(&self, flow: Flow, route: &Route) -> bool {
+    /// The routes, or the lack of one, of the variants of a flow that do not go as it does. `None`
+    /// if the kernel cannot be asked about all.
+    fn other_routes(&self, flow: Flow, route: &Route) -> Option<Vec<Option<Route>>> {
         let netlink = self.fib.netlink;
-        let differs = |variant: Flow| {
-            let port = variant.ports.map_or(0, |[source, _]| source);
-            let variant = Flow {
-                tos: variant.tos,
-                ports: Some([port.max(source_port(0)), DATA_PORT]),
-                ..flow
-            };
-            variant != flow
-                && !(netlink.route(&variant)).is_some_and(|other| other.has_next_hop_of(route))
-                && netlink.matching_route(&variant) != netlink.matching_route(&flow)
-        };
-        let mut selectors =
-            (self.selectors.items.iter()).filter(|it| it.ipv6 == flow.destination.is_ipv6());
-        self.selectors.overflowed
-            || selectors.any(|it| it.by_flow_label || it.variants(flow).any(differs))
+        let others = self.variants(flow)?.into_iter().filter_map(|variant| {
+            let other = netlink.route(&variant);
+            // Two members of one multipath route are as good as each other.
+            let goes_alike = other.is_some_and(|other| other.has_next_hop_of(route))
+                || netlink.matching_route(&variant) == netlink.matching_route(&flow);
+            (!goes_alike).then_some(other)
+        });
+        Some(others.collect())
     }
 
     /// Whether a raw socket reaches the same neighbour. The kernel routes its packets without
     /// their protocol and ports.
     pub fn suits_raw_socket(&self, rloc: IpAddr, next_hop: &NextHop) -> bool {
+        if Classes::of(&self.selectors.items, rloc.is_ipv6()).by_transport() {
+            return false;
+        }
         let flow = Flow {
             source: Some(next_hop.source),
             ..marked_flow(rloc, self.fib.vrf_of_address(next_hop.source))

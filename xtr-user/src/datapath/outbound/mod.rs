@@ -1,7 +1,7 @@
-//! The maps that encapsulation reads: EID → group → set → hops.
+//! The maps that encapsulation reads: EID → cohort → set → hops.
 
-mod fans;
 mod next_hops;
+mod replication_maps;
 mod sets;
 
 use std::{
@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::Result;
 use aya::maps::{self, MapData};
-use xtr_common::{Channel, Entry, Group, remote};
+use xtr_common::{Channel, Cohort, Entry, remote};
 
 use self::{next_hops::NextHops, sets::Sets};
 use super::{
@@ -29,6 +29,7 @@ use crate::{
     wire::IpEid,
 };
 
+/// Owns the kernel's map-cache and its cohorts.
 pub struct Outbound {
     eids: Eids,
     channels: maps::HashMap<MapData, Plain<Channel>, Plain<Entry>>,
@@ -39,10 +40,13 @@ pub struct Outbound {
     hidden: HashMap<IpEid, Entry>,
     /// Written by an earlier process, and not since.
     inherited: HashSet<Destination>,
-    pub table: Table<Group>,
-    /// Slot 0, for a group that found no room, sends every packet to the controller.
-    groups: HashMap<CohortId, (u32, Rc<Plan>)>,
+    pub table: Table<Cohort>,
+    /// The slot and plan of each cohort. Slot 0, for one that found no room, sends every packet to
+    /// the controller.
+    cohorts: HashMap<CohortId, (u32, Rc<Plan>)>,
+    /// The cohort in each slot.
     ids: HashMap<u32, CohortId>,
+    /// The number of cohorts whose packets' outer source XDP reports.
     tracked: usize,
     pub sets: Sets,
     next_hops: NextHops,
@@ -65,7 +69,7 @@ impl Outbound {
             hidden: HashMap::new(),
             inherited: HashSet::new(),
             table: Table::open(programs, "xtr_groups")?,
-            groups: HashMap::new(),
+            cohorts: HashMap::new(),
             ids: HashMap::new(),
             tracked: 0,
             sets: Sets::open(programs)?,
@@ -131,11 +135,12 @@ impl Outbound {
         matches!(destination, Destination::Prefix(eid) if self.fixed.contains_key(&eid))
     }
 
+    /// Writes an entry of the map-cache, or with `None` removes it.
     pub fn route(&mut self, cx: &mut Context, destination: Destination, route: Option<Route>) {
         let entry = route.map(|route| match route {
             Route::Cohort(id) => entry(
-                remote::GROUP,
-                self.groups.get(&id).map_or(0, |&(slot, _)| slot),
+                remote::COHORT,
+                self.cohorts.get(&id).map_or(0, |&(slot, _)| slot),
             ),
             Route::Native => entry(remote::NATIVE, 0),
             Route::Drop => entry(remote::DROP, 0),
@@ -156,6 +161,7 @@ impl Outbound {
         entry.is_some_and(|entry| entry.kind == remote::NATIVE)
     }
 
+    /// Has XDP report the next packet for an entry.
     pub fn watch(&mut self, cx: &mut Context, destination: Destination) {
         let entry = match destination {
             Destination::Prefix(eid) => self.eids.get(eid),
@@ -177,22 +183,24 @@ impl Outbound {
         }
     }
 
+    /// XDP has reported a packet for a watched entry, and stopped watching it.
     pub fn used(&self, destination: Destination) {
         if let Destination::Prefix(eid) = destination {
             self.eids.used(eid);
         }
     }
 
-    pub fn group(&mut self, cx: &mut Context, id: CohortId, plan: Option<Plan>) {
-        let old = self.groups.remove(&id);
+    /// Makes a cohort follow a plan, or with `None` removes it.
+    pub fn set_cohort(&mut self, cx: &mut Context, id: CohortId, plan: Option<Plan>) {
+        let old = self.cohorts.remove(&id);
         if let Some(plan) = plan {
             let plan = self.sets.acquire(cx, &mut self.next_hops, plan);
             let slot = match &old {
                 Some((slot, _)) => *slot,
-                None => self.table.insert(Group::default()).unwrap_or_else(|| {
+                None => self.table.insert(Cohort::default()).unwrap_or_else(|| {
                     cx.faults.note(
                         "groups_full",
-                        "a group takes the slow path; raise `groups` under [xtr.limits]",
+                        "a cohort takes the slow path; raise `groups` under [xtr.limits]",
                     );
                     0
                 }),
@@ -202,7 +210,7 @@ impl Outbound {
                 self.ids.insert(slot, id);
             }
             self.tracked += usize::from(plan.tracked);
-            self.groups.insert(id, (slot, plan));
+            self.cohorts.insert(id, (slot, plan));
         } else if let Some((slot, _)) = &old {
             self.ids.remove(slot);
             self.table.slots.free(*slot);
@@ -213,9 +221,11 @@ impl Outbound {
         }
     }
 
-    pub fn watch_group(&self, id: CohortId) {
-        if let Some(&(slot, _)) = self.groups.get(&id) {
-            self.table.values.store(slot, offset_of!(Group, watched), 1);
+    pub fn watch_cohort(&self, id: CohortId) {
+        if let Some(&(slot, _)) = self.cohorts.get(&id) {
+            self.table
+                .values
+                .store(slot, offset_of!(Cohort, watched), 1);
         }
     }
 
@@ -223,10 +233,11 @@ impl Outbound {
         self.ids.get(&slot).copied()
     }
 
-    pub fn group_count(&self) -> usize {
-        self.groups.len()
+    pub fn cohort_count(&self) -> usize {
+        self.cohorts.len()
     }
 
+    /// Whether XDP must look at the source of each decapsulated packet.
     pub fn tracks(&self) -> bool {
         self.tracked > 0
     }
@@ -242,7 +253,7 @@ impl Outbound {
         self.rebuild(cx, &changed);
     }
 
-    /// Makes new sets in place of those that lead to these RLOCs, and moves their groups over.
+    /// Makes new sets in place of those that lead to these RLOCs, and moves their cohorts over.
     fn rebuild(&mut self, cx: &mut Context, rlocs: &[IpAddr]) {
         if rlocs.is_empty() {
             return;
@@ -250,20 +261,21 @@ impl Outbound {
         self.sets.rebuild(cx, &self.next_hops, |plan, _| {
             plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc))
         });
-        self.point_groups();
+        self.point_cohorts();
     }
 
-    fn point_groups(&self) {
-        for (slot, plan) in self.groups.values().filter(|(slot, _)| *slot != 0) {
+    fn point_cohorts(&self) {
+        for (slot, plan) in self.cohorts.values().filter(|(slot, _)| *slot != 0) {
             self.point(*slot, plan);
         }
     }
 
+    /// Moves a cohort to the set of a plan, in one store.
     fn point(&self, slot: u32, plan: &Plan) {
         let route = bytemuck::must_cast(self.sets.route(plan));
         self.table
             .values
-            .store_wide(slot, offset_of!(Group, route), route);
+            .store_wide(slot, offset_of!(Cohort, route), route);
     }
 
     fn write_fixed(&mut self, cx: &mut Context) {
@@ -305,11 +317,15 @@ impl Outbound {
         self.rebuild(cx, &changed);
     }
 
+    /// Follows unannounced changes of routes, and retries the sets that found no room.
     pub fn tick(&mut self, cx: &mut Context) {
         let changed = self.next_hops.tick(cx);
         self.rebuild(cx, &changed);
-        if self.sets.rebuild(cx, &self.next_hops, |_, starved| starved) {
-            self.point_groups();
+        if self
+            .sets
+            .rebuild(cx, &self.next_hops, |_, lacked_room| lacked_room)
+        {
+            self.point_cohorts();
         }
     }
 
@@ -319,7 +335,11 @@ impl Outbound {
         Some((next_hop, self.next_hops.inner_mtu(rloc, &next_hop).into()))
     }
 
-    pub fn describe_way(&self, cx: &Context, rloc: IpAddr) -> crate::status::datapath::NextHop {
+    pub fn describe_next_hop(
+        &self,
+        cx: &Context,
+        rloc: IpAddr,
+    ) -> crate::status::datapath::NextHop {
         self.next_hops.describe(cx, rloc)
     }
 }

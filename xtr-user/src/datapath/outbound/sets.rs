@@ -1,29 +1,31 @@
-//! From a plan to a set. Groups with the same plan share one.
+//! The kernel's locator sets, each built from a plan. Cohorts with the same plan share one.
 
 use std::{collections::HashMap, net::IpAddr, rc::Rc};
 
 use anyhow::Result;
 use xtr_common::{Hop, MAX_COPIES, Route, Set, mode};
 
-use super::{fans::Fans, next_hops::NextHops};
+use super::{next_hops::NextHops, replication_maps::ReplicationMaps};
 use crate::{
     control::router::plane::{ForwardingMode, Plan, Port},
     datapath::{context::Context, programs::Programs, slots::Table},
 };
 
+/// What a set occupies in the kernel.
 #[derive(Default)]
-struct Built {
+struct Installed {
     slot: u32,
-    fan: Option<u8>,
-    /// It lacked a slot or a fan, and is worth building again.
-    starved: bool,
+    replication_map: Option<u8>,
+    /// It found no slot or no replication map, and is worth building again.
+    lacked_room: bool,
 }
 
+/// Owns `xtr_sets`. A set never changes while in use: a new one takes its place.
 pub struct Sets {
     table: Table<Set>,
-    fans: Fans,
-    /// With the number of groups that use each.
-    plans: HashMap<Rc<Plan>, (usize, Built)>,
+    replication_maps: ReplicationMaps,
+    /// With the number of cohorts that use each.
+    plans: HashMap<Rc<Plan>, (usize, Installed)>,
     /// By slot: the copies that are the controller's to make. Kept until the slot is used again,
     /// since packets that name it may be waiting.
     remainders: HashMap<u32, Vec<IpAddr>>,
@@ -42,31 +44,36 @@ impl Sets {
         );
         Ok(Self {
             table,
-            fans: Fans::open(programs)?,
+            replication_maps: ReplicationMaps::open(programs)?,
             plans: HashMap::new(),
             remainders: HashMap::new(),
         })
     }
 
+    /// Reads a set of an earlier process, and keeps what it occupies from being handed out.
     pub fn inherit(&mut self, slot: u32) -> Set {
         let set = self.table.inherit(slot);
         if set.mode == mode::REPLICATE && set.count > 1 {
-            self.fans.inherit(set.fan);
+            self.replication_maps.inherit(set.fan);
         }
         set
     }
 
     pub fn release_inherited(&mut self) {
         self.table.slots.release_inherited();
-        self.fans.release_inherited();
+        self.replication_maps.release_inherited();
     }
 
     pub fn forget_devices(&mut self, gone: &[u32]) {
-        self.fans.forget_devices(gone);
+        self.replication_maps.forget_devices(gone);
     }
 
+    /// What a cohort with this plan points to.
     pub fn route(&self, plan: &Plan) -> Route {
-        let slot = self.plans.get(plan).map_or(0, |(_, built)| built.slot);
+        let slot = self
+            .plans
+            .get(plan)
+            .map_or(0, |(_, installed)| installed.slot);
         let set = self.table.values.read(slot);
         let single = set.count == 1 && set.remainder == 0 && set.mode != mode::SLOW;
         Route {
@@ -80,16 +87,16 @@ impl Sets {
         self.remainders.get(&slot).cloned().unwrap_or_default()
     }
 
+    /// Adds a user of a plan, and builds its set if it is the first.
     pub fn acquire(&mut self, cx: &mut Context, next_hops: &mut NextHops, plan: Plan) -> Rc<Plan> {
-        let (plan, (users, built)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
-            plan.spread
-                .rlocs()
-                .into_iter()
-                .for_each(|rloc| next_hops.acquire(cx, rloc));
-            let built = self.build(cx, next_hops, &plan);
-            (Rc::new(plan), (0, built))
+        let (plan, (users, installed)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
+            for rloc in plan.spread.rlocs() {
+                next_hops.acquire(cx, rloc);
+            }
+            let installed = self.build(cx, next_hops, &plan);
+            (Rc::new(plan), (0, installed))
         });
-        self.plans.insert(plan.clone(), (users + 1, built));
+        self.plans.insert(plan.clone(), (users + 1, installed));
         plan
     }
 
@@ -97,20 +104,21 @@ impl Sets {
         match self.plans.get_mut(plan) {
             Some((users, _)) if *users > 1 => *users -= 1,
             _ => {
-                if let Some((_, built)) = self.plans.remove(plan) {
-                    self.discard(&built);
-                    plan.spread
-                        .rlocs()
-                        .into_iter()
-                        .for_each(|rloc| next_hops.release(rloc));
+                if let Some((_, installed)) = self.plans.remove(plan) {
+                    self.discard(&installed);
+                    for rloc in plan.spread.rlocs() {
+                        next_hops.release(rloc);
+                    }
                 }
             }
         }
     }
 
-    fn discard(&mut self, built: &Built) {
-        self.table.slots.free(built.slot);
-        built.fan.inspect(|&fan| self.fans.release(fan));
+    fn discard(&mut self, installed: &Installed) {
+        self.table.slots.free(installed.slot);
+        if let Some(number) = installed.replication_map {
+            self.replication_maps.release(number);
+        }
     }
 
     /// Gives the chosen plans new slots, and says whether there were any. `chosen` is also told
@@ -123,25 +131,25 @@ impl Sets {
     ) -> bool {
         let plans: Vec<_> = self
             .plans
-            .extract_if(|plan, (_, built)| chosen(plan, built.starved))
+            .extract_if(|plan, (_, installed)| chosen(plan, installed.lacked_room))
             .collect();
         let any = !plans.is_empty();
         for (plan, (users, old)) in plans {
-            let built = self.build(cx, next_hops, &plan);
+            let installed = self.build(cx, next_hops, &plan);
             self.discard(&old);
-            self.plans.insert(plan, (users, built));
+            self.plans.insert(plan, (users, installed));
         }
         any
     }
 
-    fn build(&mut self, cx: &mut Context, next_hops: &NextHops, plan: &Plan) -> Built {
+    fn build(&mut self, cx: &mut Context, next_hops: &NextHops, plan: &Plan) -> Installed {
         let mut set = Set {
             version: plan.version,
             tracked: plan.tracked.into(),
             mtu: u16::MAX,
             ..Set::default()
         };
-        let mut built = Built::default();
+        let mut installed = Installed::default();
         let mut remainder = Vec::new();
         let hop = |rloc| {
             (
@@ -152,10 +160,9 @@ impl Sets {
         let hops: Vec<(u32, Hop)> = match &plan.spread {
             ForwardingMode::Balance(shares) => {
                 set.mode = mode::BALANCE;
-                set.bounds
-                    .iter_mut()
-                    .zip(shares)
-                    .for_each(|(bound, share)| *bound = share.1);
+                for (place, &(_, bound)) in set.bounds.iter_mut().zip(shares) {
+                    *place = bound;
+                }
                 shares
                     .iter()
                     .take(MAX_COPIES)
@@ -177,17 +184,20 @@ impl Sets {
                     let devices = hops
                         .iter()
                         .filter_map(|(_, hop)| cx.ports.find(Port(hop.port as u8)).ok());
-                    built.fan = self
-                        .fans
+                    installed.replication_map = self
+                        .replication_maps
                         .acquire(devices.map(|port| port.ifindex).collect(), &mut cx.faults);
-                    built.starved = built.fan.is_none();
+                    installed.lacked_room = installed.replication_map.is_none();
                 }
-                set.mode = if hops.len() == 1 || built.fan.is_some() {
+                set.mode = if hops.len() == 1 || installed.replication_map.is_some() {
                     mode::REPLICATE
                 } else {
                     mode::SLOW
                 };
-                (set.fan, set.remainder) = (built.fan.unwrap_or(0), (!remainder.is_empty()).into());
+                (set.fan, set.remainder) = (
+                    installed.replication_map.unwrap_or(0),
+                    (!remainder.is_empty()).into(),
+                );
                 hops
             }
         };
@@ -203,20 +213,20 @@ impl Sets {
         match self.table.insert(set) {
             Some(slot) if remainder.is_empty() => {
                 self.remainders.remove(&slot);
-                built.slot = slot;
+                installed.slot = slot;
             }
             Some(slot) => {
                 self.remainders.insert(slot, remainder);
-                built.slot = slot;
+                installed.slot = slot;
             }
             None => {
                 cx.faults.note(
                     "sets_full",
                     "a locator set takes the slow path; raise `groups` under [xtr.limits]",
                 );
-                built.starved = true;
+                installed.lacked_room = true;
             }
         }
-        built
+        installed
     }
 }

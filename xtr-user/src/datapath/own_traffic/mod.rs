@@ -9,7 +9,6 @@ mod tun;
 use std::{
     collections::{BTreeMap, BTreeSet},
     io::{self, Read, Write},
-    net::IpAddr,
     os::fd::{AsRawFd, RawFd},
     time::Instant,
 };
@@ -22,7 +21,7 @@ use self::{
     table::{Rule, Table, Target},
     tun::Tun,
 };
-use super::context::Context;
+use super::{context::Context, network::whole_family};
 use crate::{
     config::node::Node,
     control::router::plane::{Arrival, Event, Origin},
@@ -87,10 +86,7 @@ impl Diversion {
         (wanted.rules).extend(overlay.filter_map(reachable).map(Rule::To));
         wanted.rules.extend(sources.map(Rule::From));
         for source in own.iter().map(|eid| eid.prefix.addr()) {
-            let all = match source {
-                IpAddr::V4(_) => IpNet::V4(<_>::default()),
-                IpAddr::V6(_) => IpNet::V6(<_>::default()),
-            };
+            let all = whole_family(source.is_ipv6());
             wanted.rules.insert(Rule::Resume(all));
             let routes = wanted.routes.entry(all);
             routes.or_insert(Target::Overlay { source });

@@ -113,6 +113,7 @@ fn change(rng: &mut StdRng) -> String {
         "ipproto udp dport 4341",
         "ipproto udp dport 9",
         "ipproto tcp",
+        "ipproto udp",
     ]);
     let carrier = format!("{} {}", pick(&["wan2", "lan2"]), pick(&["up", "down"]));
     let link = 2 * usize::from(toward_site) + rng.random_range(0..2);

@@ -1,6 +1,8 @@
 //! The router among an operator's routes, rules, addresses, firewall and IPsec policies.
 
-use std::process::Command;
+mod guest;
+
+use std::{path::Path, process::Command};
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
@@ -42,6 +44,27 @@ fn await_log(node: &Node, words: &str) -> Result<()> {
     waited.map_err(|error| error.context(node.log()))
 }
 
+/// Starts a router with only the capabilities that its systemd unit gives it.
+fn start_confined(site: &Site, config: &str) -> Result<Node> {
+    let unit = include_str!("../../../../dist/xtr.service");
+    let mut settings = unit.lines();
+    let allowed = settings.find_map(|line| line.strip_prefix("CapabilityBoundingSet="));
+    let allowed = allowed.unwrap_or_default().to_lowercase();
+    let allowed = allowed.replace("cap_", "+").replace(' ', ",");
+    let wrapper = Path::new(env!("CARGO_TARGET_TMPDIR")).join("xtr-confined");
+    // A child writes the script, since a file that this process has open for writing cannot be run.
+    let write = format!(
+        r#"printf '#!/bin/sh\nexec setpriv --bounding-set=-all,{allowed} "{}" "$@"\n' > "{1}.$$"
+        chmod +x "{1}.$$"; mv "{1}.$$" "{1}""#,
+        binary()?.display(),
+        wrapper.display()
+    );
+    sh(&site.router, &write)?;
+    let mut node = Node::spawn_binary(&wrapper, &site.router, config)?;
+    node.wait_ready()?;
+    Ok(node)
+}
+
 /// Sites 1 and 2, with static mappings for each other.
 fn static_pair(a: &Site, b: &Site, outer: Family, settings: &str) -> Result<[Node; 2]> {
     let config = |here: &Site, there: &Site| {
@@ -49,7 +72,10 @@ fn static_pair(a: &Site, b: &Site, outer: Family, settings: &str) -> Result<[Nod
         let mappings = [V4, V6].map(|inner| static_mapping(&inner.prefix(there.number), &rloc));
         here.unaided(&format!("{settings}\n{}", mappings.concat()))
     };
-    start([(a, config(a, b)), (b, config(b, a))])
+    Ok([
+        start_confined(a, &config(a, b))?,
+        start_confined(b, &config(b, a))?,
+    ])
 }
 
 #[test]
@@ -58,18 +84,23 @@ fn a_packet_that_waited_for_a_lookup_meets_the_firewall_like_any_other() -> Resu
     if !program("nft") {
         return Ok(());
     }
-    for mode in ["native", "generic"] {
-        let net = Net {
-            veth: Veth::with_mtu(9000),
-            ..Net::new()?
-        };
-        let site = net.site(1)?;
-        let office = net.lan(&site.router, "office", 9)?;
-        site.router.forward()?;
-        // Only default routes lead to the destinations, so each must be looked up.
-        sh(
-            &site.router,
-            "ip route add default via 10.9.0.2 table 7; ip rule add iif lan lookup 7
+    ["native", "generic"]
+        .into_iter()
+        .try_for_each(first_packets_meet_the_firewall)
+}
+
+fn first_packets_meet_the_firewall(mode: &str) -> Result<()> {
+    let net = Net {
+        veth: Veth::with_mtu(9000),
+        ..Net::new()?
+    };
+    let site = net.site(1)?;
+    let office = net.lan(&site.router, "office", 9)?;
+    site.router.forward()?;
+    // Only default routes lead to the destinations, so each must be looked up.
+    sh(
+        &site.router,
+        "ip route add default via 10.9.0.2 table 7; ip rule add iif lan lookup 7
              ip -6 route add default via fd00:9::2 table 7; ip -6 rule add iif lan lookup 7
              nft 'add table inet gate
                  add counter inet gate refused
@@ -77,28 +108,28 @@ fn a_packet_that_waited_for_a_lookup_meets_the_firewall_like_any_other() -> Resu
                  add rule inet gate transit ct state established accept
                  add rule inet gate transit iifname lan oifname office udp sport 1 accept
                  add rule inet gate transit iifname lan counter name refused'",
-        )?;
-        let config = site.config(V4, &format!("xdp-mode = '{mode}'"));
-        let (_server, [node]) = net.start([(&site, config)])?;
-        let (host, _) = Tap::around(&site)?;
-        let mut beyond = Tap::new(&office.eth0, &office.access)?;
-        let destinations = [
-            (V4, "203.0.113.9", "100.64.0.9"),
-            (V6, "2001:db8:99::9", "fe00::9"),
-        ];
-        for (round, (family, refused, allowed)) in (1..).zip(destinations) {
-            host.send(&Ip::udp(&family.host(1), refused, 2, b"refused"))?;
-            wait_until("the forward chain to refuse the packet", || {
-                let shown = sh(&site.router, "nft list counter inet gate refused")?;
-                Ok(shown.contains(&format!("packets {round} ")))
-            })?;
-            let jumbo = Ip::sized(&family.host(1), allowed, 9000);
-            host.send(&jumbo)?;
-            assert_eq!(beyond.delivery()?, jumbo.with(63, 0));
-        }
-        assert_eq!(count(&node, "slow_path.miss")?, 4, "{mode}");
-        assert_eq!(count(&node, "router.native")?, 4, "{mode}");
+    )?;
+    let config = site.config(V4, &format!("xdp-mode = '{mode}'"));
+    let _server = Node::start(&net.core, MAP_SERVER)?;
+    let node = start_confined(&site, &config)?;
+    let (host, _) = Tap::around(&site)?;
+    let mut beyond = Tap::new(&office.eth0, &office.access)?;
+    let destinations = [
+        (V4, "203.0.113.9", "100.64.0.9"),
+        (V6, "2001:db8:99::9", "fe00::9"),
+    ];
+    for (round, (family, refused, allowed)) in (1..).zip(destinations) {
+        host.send(&Ip::udp(&family.host(1), refused, 2, b"refused"))?;
+        wait_until("the forward chain to refuse the packet", || {
+            let shown = sh(&site.router, "nft list counter inet gate refused")?;
+            Ok(shown.contains(&format!("packets {round} ")))
+        })?;
+        let jumbo = Ip::sized(&family.host(1), allowed, 9000);
+        host.send(&jumbo)?;
+        assert_eq!(beyond.delivery()?, jumbo.with(63, 0));
     }
+    assert_eq!(count(&node, "slow_path.miss")?, 4, "{mode}");
+    assert_eq!(count(&node, "router.native")?, 4, "{mode}");
     Ok(())
 }
 
@@ -375,69 +406,73 @@ fn the_default_rloc_lasts_and_is_no_eid() -> Result<()> {
 #[test]
 fn no_packet_under_an_ipsec_policy_crosses_in_the_clear() -> Result<()> {
     needs_root!();
-    for outer in [V4, V6] {
-        let net = Net::new()?;
-        let (a, b) = (net.site(1)?, net.site(2)?);
-        let [itr, etr] = static_pair(&a, &b, outer, "probe-interval = '0s'")?;
-        let mut flow = UdpFlow::new(&a.lan.host, &b.lan.host, "10.2.0.2")?;
-        until_fast(&mut flow, &itr, &etr)?;
-        let ends = format!("src {} dst {}", outer.rloc(1), outer.rloc(2));
-        let policy = |direction| {
-            format!(
-                "ip xfrm policy add {ends} proto udp dport 4341 dir {direction} priority 9 tmpl proto esp"
-            )
-        };
-        let refused = |router, counter: &str| {
-            let counters = sh(router, "cat /proc/net/xfrm_stat")?;
-            let line = counters.lines().find_map(|line| line.strip_prefix(counter));
-            anyhow::Ok(line.unwrap_or_default().trim().parse::<u64>()?)
-        };
+    [V4, V6]
+        .into_iter()
+        .try_for_each(|outer| ipsec_is_obeyed(outer, false))
+}
 
-        // The ETR's kernel refuses what the ITR still sends in the clear.
-        sh(&b.router, &policy("in"))?;
-        await_log(&etr, "all packets of the RLOC")?;
-        etr.show(Topic::Status)?;
-        let (before, arrived) = (total(&etr, "forwarded")?, flow.missing().count());
-        (0..5).try_for_each(|_| flow.send())?;
-        wait_until("five refusals", || {
-            Ok(refused(&b.router, "XfrmInTmplMismatch")? == 5)
-        })?;
-        flow.receive()?;
-        assert_eq!(flow.missing().count(), arrived + 5);
-        assert_eq!(total(&etr, "forwarded")?, before);
+/// Not every kernel has ESP itself, which `with_keys` needs.
+fn ipsec_is_obeyed(outer: Family, with_keys: bool) -> Result<()> {
+    let net = Net::new()?;
+    let (a, b) = (net.site(1)?, net.site(2)?);
+    let [itr, etr] = static_pair(&a, &b, outer, "probe-interval = '0s'")?;
+    let mut flow = UdpFlow::new(&a.lan.host, &b.lan.host, "10.2.0.2")?;
+    until_fast(&mut flow, &itr, &etr)?;
+    let ends = format!("src {} dst {}", outer.rloc(1), outer.rloc(2));
+    let policy = |direction| {
+        format!(
+            "ip xfrm policy add {ends} proto udp dport 4341 dir {direction} priority 9 tmpl proto esp"
+        )
+    };
+    let refused = |router, counter: &str| {
+        let counters = sh(router, "cat /proc/net/xfrm_stat")?;
+        let line = counters.lines().find_map(|line| line.strip_prefix(counter));
+        anyhow::Ok(line.unwrap_or_default().trim().parse::<u64>()?)
+    };
 
-        // With a policy and no keys, the ITR's kernel sends nothing.
-        sh(&a.router, &policy("out"))?;
-        await_next_hop(&itr, "10.2.0.2", says("IPsec"))?;
-        await_log(&itr, "dir out` covers LISP data packets")?;
-        let (_, mut core) = Tap::around(&a)?;
-        (0..5).try_for_each(|_| flow.send())?;
-        wait_until("five refusals", || {
-            Ok(refused(&a.router, "XfrmOutNoStates")? >= 5)
-        })?;
-        assert!(!core.drain()?.iter().any(|packet| packet.is_to_port(4341)));
+    // The ETR's kernel refuses what the ITR still sends in the clear.
+    sh(&b.router, &policy("in"))?;
+    await_log(&etr, "all packets of the RLOC")?;
+    etr.show(Topic::Status)?;
+    let (before, arrived) = (total(&etr, "forwarded")?, flow.missing().count());
+    (0..5).try_for_each(|_| flow.send())?;
+    wait_until("five refusals", || {
+        Ok(refused(&b.router, "XfrmInTmplMismatch")? == 5)
+    })?;
+    flow.receive()?;
+    assert_eq!(flow.missing().count(), arrived + 5);
+    assert_eq!(total(&etr, "forwarded")?, before);
 
-        // Not every kernel has ESP itself.
-        let state = format!(
-            "ip xfrm state add {ends} proto esp spi 7 aead 'rfc4106(gcm(aes))' 0x{} 128",
-            "5a".repeat(20)
-        );
-        if sh(&a.router, &state).is_ok() {
-            sh(&b.router, &state)?;
-            carry(&mut flow, 10)?;
-            TcpFlow::new(&a.lan.host, &b.lan.host, "10.2.0.2")?.transfer(100_000)?;
-            let crossed = core.drain()?;
-            assert!(!crossed.iter().any(|packet| packet.is_to_port(4341)));
-            assert!(crossed.iter().filter(|it| it.protocol == 50).count() > 70);
-        }
+    // With a policy and no keys, the ITR's kernel sends nothing.
+    sh(&a.router, &policy("out"))?;
+    await_next_hop(&itr, "10.2.0.2", says("IPsec"))?;
+    await_log(&itr, "dir out` covers LISP data packets")?;
+    let (_, mut core) = Tap::around(&a)?;
+    (0..5).try_for_each(|_| flow.send())?;
+    wait_until("five refusals", || {
+        Ok(refused(&a.router, "XfrmOutNoStates")? >= 5)
+    })?;
+    assert!(!core.drain()?.iter().any(|packet| packet.is_to_port(4341)));
 
-        // A policy that comes first exempts the packets.
-        let exempt = format!("ip xfrm policy add {ends} dir out priority 1");
-        sh(&a.router, &exempt)?;
-        sh(&b.router, "ip xfrm policy flush")?;
-        until_fast(&mut flow, &itr, &etr)?;
+    let state = format!(
+        "ip xfrm state add {ends} proto esp spi 7 aead 'rfc4106(gcm(aes))' 0x{} 128",
+        "5a".repeat(20)
+    );
+    if with_keys {
+        sh(&a.router, &state)?;
+        sh(&b.router, &state)?;
+        carry(&mut flow, 10)?;
+        TcpFlow::new(&a.lan.host, &b.lan.host, "10.2.0.2")?.transfer(100_000)?;
+        let crossed = core.drain()?;
+        assert!(!crossed.iter().any(|packet| packet.is_to_port(4341)));
+        assert!(crossed.iter().filter(|it| it.protocol == 50).count() > 70);
     }
-    Ok(())
+
+    // A policy that comes first exempts the packets.
+    let exempt = format!("ip xfrm policy add {ends} dir out priority 1");
+    sh(&a.router, &exempt)?;
+    sh(&b.router, "ip xfrm policy flush")?;
+    until_fast(&mut flow, &itr, &etr)
 }
 
 #[test]
@@ -447,7 +482,7 @@ fn the_log_and_the_doctor_name_the_chains_and_policies_that_xdp_goes_round() -> 
         return Ok(());
     }
     let site = Net::new()?.site(1)?;
-    let [node] = start([(&site, site.unaided(""))])?;
+    let node = start_confined(&site, &site.unaided(""))?;
     sh(
         &site.router,
         "nft 'add table inet gate

@@ -1,5 +1,8 @@
 //! The maps that decapsulation reads: what lies behind this router, and how to reach it.
 
+mod access_hops;
+mod petr_clients;
+
 use std::{
     collections::{HashMap, HashSet},
     mem::offset_of,
@@ -7,15 +10,17 @@ use std::{
 };
 
 use anyhow::Result;
-use aya::maps::{MapData, lpm_trie::LpmTrie};
-use xtr_common::{Eid6, Entry, Hop, Station, local};
+use xtr_common::{Entry, Station, local};
 
+use self::{
+    access_hops::{AccessHop, AccessHops},
+    petr_clients::PetrClients,
+};
 use super::{
     context::Context,
-    eids::{Eids, entry, narrow, trie_key, wide},
-    network::{Routing, SiteHop},
+    eids::{Eids, entry, narrow},
+    network::Routing,
     programs::Programs,
-    shared::Plain,
     slots::Table,
 };
 use crate::{
@@ -24,58 +29,37 @@ use crate::{
 };
 
 /// How long a station's packets may stay behind a controller that is not catching up.
-const PATIENCE_NS: u64 = 500_000_000;
+const MAX_CATCH_UP_NS: u64 = 500_000_000;
 /// Ticks between confirmations of the site's stale neighbours.
 const REFRESH_TICKS: u32 = 15;
 
-/// A neighbour on an access interface, to which a hop in the kernel's map leads.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct AccessHop {
-    to: Attachment,
-    /// The MTU of the route by which it is reached, if there is one.
-    route_mtu: Option<u32>,
-}
-
-impl AccessHop {
-    /// A station is reached by no route.
-    fn of_station(to: Attachment) -> Self {
-        Self {
-            to,
-            route_mtu: None,
-        }
-    }
-
-    /// `None` until the kernel has resolved the neighbour, or if XDP cannot follow the route.
-    fn of_route(cx: &Context, route: SiteHop, neighbour: IpAddr) -> Option<Self> {
-        let is_access = cx.ports.get(route.ifindex)?.access.is_some();
-        (is_access && !route.encapsulates).then_some(Self {
-            to: cx.attachment(route.ifindex, neighbour)?,
-            route_mtu: Some(route.mtu),
-        })
-    }
-}
-
+/// What XDP does with a packet for an EID behind this router.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Behind {
+enum Delivery {
+    /// One of [`local`]'s kinds of entry that have no target.
     Kind(u16),
     Neighbour(AccessHop),
+    /// The station's slot.
     Station(u32),
 }
 
+/// Owns the table of the EIDs behind this router, and the records of its stations.
 pub struct Inbound {
     eids: Eids,
-    clients: LpmTrie<MapData, Plain<Eid6>, Plain<Entry>>,
+    petr_clients: PetrClients,
     /// What the settings, addresses and routes say.
-    configured: HashMap<IpEid, Behind>,
+    configured: HashMap<IpEid, Delivery>,
     /// The hosts of the site that the kernel has resolved.
     neighbours: HashMap<IpEid, AccessHop>,
     /// The routers through which parts of the site are reached.
     gateways: HashSet<(u32, IpAddr)>,
-    written: HashMap<IpEid, Behind>,
+    /// What the kernel's table holds.
+    written: HashMap<IpEid, Delivery>,
+    /// What an earlier process wrote there, and this one has not written since.
     inherited: HashSet<IpEid>,
-    /// The slot and the number of users of each hop.
-    hops: HashMap<AccessHop, (u32, usize)>,
+    hops: AccessHops,
     pub table: Table<Station>,
+    /// The slot of each station, and where it is while it is here.
     stations: HashMap<Host, (u32, Option<Attachment>)>,
     /// New stations, whose earlier packets may still be in the ring.
     undrained: Vec<u32>,
@@ -86,13 +70,13 @@ impl Inbound {
     pub fn open(programs: &mut Programs) -> Result<Self> {
         Ok(Self {
             eids: Eids::open(programs, "xtr_own_")?,
-            clients: programs.map("xtr_clients")?.try_into()?,
+            petr_clients: PetrClients::open(programs)?,
             configured: HashMap::new(),
             neighbours: HashMap::new(),
             gateways: HashSet::new(),
             written: HashMap::new(),
             inherited: HashSet::new(),
-            hops: HashMap::new(),
+            hops: AccessHops::default(),
             table: Table::open(programs, "xtr_stations")?,
             stations: HashMap::new(),
             undrained: Vec::new(),
@@ -114,50 +98,8 @@ impl Inbound {
         self.table.slots.release_inherited();
     }
 
-    /// `None` if its interface has gone. One that takes no redirect gets an MTU of 0.
-    fn hop(cx: &Context, AccessHop { to, route_mtu }: AccessHop) -> Option<Hop> {
-        let port = cx.ports.find(to.port).ok()?;
-        let mut header = [0; 64];
-        header[..12].copy_from_slice([to.mac.0, port.mac.0].as_flattened());
-        let mtu = if port.redirects {
-            u16::try_from(route_mtu.unwrap_or(port.mtu)).unwrap_or(u16::MAX)
-        } else {
-            0
-        };
-        Some(Hop {
-            header,
-            partial_sum: 0,
-            nonce: 0,
-            mtu,
-            port: to.port.0.into(),
-            overhead: 0,
-        })
-    }
-
-    fn acquire_hop(&mut self, cx: &mut Context, to: AccessHop) -> u32 {
-        let (slot, users) = self.hops.entry(to).or_insert_with(|| {
-            (
-                Self::hop(cx, to)
-                    .and_then(|hop| cx.insert_hop(hop))
-                    .unwrap_or(0),
-                0,
-            )
-        });
-        *users += 1;
-        *slot
-    }
-
-    fn release_hop(&mut self, cx: &mut Context, to: AccessHop) {
-        if let Some((slot, users)) = self.hops.get_mut(&to) {
-            *users -= 1;
-            if *users == 0 {
-                cx.hops.slots.free(*slot);
-                self.hops.remove(&to);
-            }
-        }
-    }
-
-    fn wanted(&self, cx: &Context, eid: IpEid) -> Option<Behind> {
+    /// The gateway's own address comes first, then a station, a resolved host, and the settings.
+    fn wanted(&self, cx: &Context, eid: IpEid) -> Option<Delivery> {
         let network = cx
             .rsu
             .iter()
@@ -175,14 +117,14 @@ impl Inbound {
         });
         let configured = self.configured.get(&eid).copied();
         configured
-            .filter(|&behind| behind == Behind::Kind(local::GATEWAY))
-            .or(station.map(|&(slot, _)| Behind::Station(slot)))
-            .or(self.neighbours.get(&eid).map(|&to| Behind::Neighbour(to)))
+            .filter(|&delivery| delivery == Delivery::Kind(local::GATEWAY))
+            .or(station.map(|&(slot, _)| Delivery::Station(slot)))
+            .or(self.neighbours.get(&eid).map(|&to| Delivery::Neighbour(to)))
             .or(configured)
     }
 
     /// Writes the entry that an EID should have now.
-    fn refresh(&mut self, cx: &mut Context, eid: IpEid) {
+    fn write_entry(&mut self, cx: &mut Context, eid: IpEid) {
         let new = self.wanted(cx, eid);
         let old = match new {
             Some(new) => self.written.insert(eid, new),
@@ -192,20 +134,21 @@ impl Inbound {
             return;
         }
         let entry = new.map(|new| match new {
-            Behind::Kind(kind) => entry(kind, 0),
-            Behind::Station(slot) => entry(local::STATION, slot),
-            Behind::Neighbour(to) => match self.acquire_hop(cx, to) {
+            Delivery::Kind(kind) => entry(kind, 0),
+            Delivery::Station(slot) => entry(local::STATION, slot),
+            Delivery::Neighbour(to) => match self.hops.acquire(cx, to) {
                 0 => entry(local::SITE, 0),
                 slot => entry(local::NEIGHBOUR, slot),
             },
         });
         self.inherited.remove(&eid);
         cx.faults.check("map_errors", self.eids.put(eid, entry));
-        if let Some(Behind::Neighbour(to)) = old {
-            self.release_hop(cx, to);
+        if let Some(Delivery::Neighbour(to)) = old {
+            self.hops.release(cx, to);
         }
     }
 
+    /// Makes the maps follow the settings and the network.
     pub fn synchronise(&mut self, cx: &mut Context) {
         self.configure(cx);
         self.neighbours.clear();
@@ -219,15 +162,14 @@ impl Inbound {
             .chain(self.neighbours.keys())
             .copied()
             .collect();
-        eids.into_iter().for_each(|eid| self.refresh(cx, eid));
-        for (&to, &(slot, _)) in self.hops.iter().filter(|(_, (slot, _))| *slot != 0) {
-            if let Some(hop) = Self::hop(cx, to) {
-                cx.hops.values.write(slot, hop);
-            }
+        for eid in eids {
+            self.write_entry(cx, eid);
         }
-        self.write_clients(cx);
+        self.hops.rewrite(cx);
+        self.petr_clients.write(cx);
     }
 
+    /// Works out `configured` and `gateways` afresh.
     fn configure(&mut self, cx: &Context) {
         self.configured.clear();
         self.gateways.clear();
@@ -240,18 +182,19 @@ impl Inbound {
                 (true, false) => local::RELAY,
                 (false, _) => local::PROXY,
             };
-            self.configured.insert(*eid, Behind::Kind(kind));
+            self.configured.insert(*eid, Delivery::Kind(kind));
         }
         for (part, routing) in cx.network.site_parts() {
-            let mut behind = Behind::Kind(local::SITE);
+            let mut delivery = Delivery::Kind(local::SITE);
             if let Routing::Via(route) = routing
                 && let Some(gateway) = route.gateway
             {
                 self.gateways.insert((route.ifindex, gateway));
-                behind = AccessHop::of_route(cx, route, gateway).map_or(behind, Behind::Neighbour);
+                delivery =
+                    AccessHop::of_route(cx, route, gateway).map_or(delivery, Delivery::Neighbour);
             }
             if !cx.may_roam(part) {
-                self.configured.insert(part, behind);
+                self.configured.insert(part, delivery);
             }
         }
         if let Some(rsu) = &cx.rsu {
@@ -261,7 +204,7 @@ impl Inbound {
                 .copied()
                 .chain(rsu.networks.iter().map(|network| network.prefix));
             self.configured
-                .extend(prefixes.map(|eid| (eid, Behind::Kind(local::ROAMING))));
+                .extend(prefixes.map(|eid| (eid, Delivery::Kind(local::ROAMING))));
         }
         for instance in cx.links.access.iter().map(|link| link.instance) {
             let own = cx
@@ -270,36 +213,7 @@ impl Inbound {
                 .map(|address| IpEid::host(instance, address));
             self.configured.extend(
                 own.filter(|&eid| cx.in_site(eid) || cx.may_roam(eid))
-                    .map(|eid| (eid, Behind::Kind(local::GATEWAY))),
-            );
-        }
-    }
-
-    fn write_clients(&mut self, cx: &mut Context) {
-        let keys = cx.xtr.petr.iter().map(|IpEid { instance, prefix }| {
-            let key = Eid6 {
-                instance: *instance,
-                address: wide(prefix.network()),
-            };
-            trie_key(key, prefix.prefix_len() + (128 - prefix.max_prefix_len()))
-        });
-        let keys: Vec<_> = keys.collect();
-        let name = |key: &aya::maps::lpm_trie::Key<Plain<Eid6>>| {
-            (
-                key.prefix_len(),
-                key.data().0.instance,
-                key.data().0.address,
-            )
-        };
-        for old in self.clients.keys().flatten().collect::<Vec<_>>() {
-            if !keys.iter().any(|key| name(key) == name(&old)) {
-                cx.faults.check("map_errors", self.clients.remove(&old));
-            }
-        }
-        for key in &keys {
-            cx.faults.check(
-                "map_errors",
-                self.clients.insert(key, Plain(Entry::default()), 0),
+                    .map(|eid| (eid, Delivery::Kind(local::GATEWAY))),
             );
         }
     }
@@ -321,7 +235,7 @@ impl Inbound {
         self.neighbours.remove(&eid);
         match AccessHop::of_route(cx, route, address) {
             Some(to) if self.neighbours.len() < cx.xtr.limits.neighbours as usize => {
-                self.neighbours.extend([(eid, to)])
+                self.neighbours.insert(eid, to);
             }
             Some(_) => cx.faults.note(
                 "neighbours_full",
@@ -336,10 +250,11 @@ impl Inbound {
         if self.gateways.contains(&(ifindex, address)) {
             self.synchronise(cx);
         } else if let Some(eid) = self.learn_neighbour(cx, ifindex, address) {
-            self.refresh(cx, eid);
+            self.write_entry(cx, eid);
         }
     }
 
+    /// Keeps the kernel's entries for the site's neighbours from lapsing.
     pub fn tick(&mut self, cx: &Context) {
         for &(ifindex, address) in &self.gateways {
             cx.network.keep_resolved(ifindex, address);
@@ -356,7 +271,7 @@ impl Inbound {
     }
 
     /// Writes the entries of a station and of the networks behind it.
-    fn refresh_station(&mut self, cx: &mut Context, host: Host) {
+    fn write_station_entries(&mut self, cx: &mut Context, host: Host) {
         let networks = cx.rsu.iter().flat_map(|rsu| &rsu.networks);
         let behind = networks.filter(|network| {
             (network.prefix.instance, network.router) == (host.instance, host.address)
@@ -366,10 +281,12 @@ impl Inbound {
             .chain([host.into()])
             .collect::<Vec<_>>()
         {
-            self.refresh(cx, eid);
+            self.write_entry(cx, eid);
         }
     }
 
+    /// Keeps a record of a station. XDP delivers its packets while it is `at` an attachment, and
+    /// otherwise hands them to the controller.
     pub fn station(&mut self, cx: &mut Context, host: Host, at: Option<Attachment>) {
         let now = cx.clock.now_ns();
         let (slot, old) = match self.stations.get(&host) {
@@ -388,24 +305,24 @@ impl Inbound {
                 (slot, None)
             }
         };
-        let hop = at.map_or(0, |at| self.acquire_hop(cx, AccessHop::of_station(at)));
+        let hop = at.map_or(0, |at| self.hops.acquire(cx, AccessHop::of_station(at)));
         self.table
             .values
-            .store_wide(slot, offset_of!(Station, open_ns), now + PATIENCE_NS);
+            .store_wide(slot, offset_of!(Station, open_ns), now + MAX_CATCH_UP_NS);
         self.table.values.store(slot, offset_of!(Station, hop), hop);
         if let Some(old) = old {
-            self.release_hop(cx, AccessHop::of_station(old));
+            self.hops.release(cx, AccessHop::of_station(old));
         }
         self.stations.insert(host, (slot, at));
-        self.refresh_station(cx, host);
+        self.write_station_entries(cx, host);
     }
 
     pub fn forget_station(&mut self, cx: &mut Context, host: Host) {
         if let Some((slot, at)) = self.stations.remove(&host) {
-            self.refresh_station(cx, host);
+            self.write_station_entries(cx, host);
             self.table.slots.free(slot);
             if let Some(at) = at {
-                self.release_hop(cx, AccessHop::of_station(at));
+                self.hops.release(cx, AccessHop::of_station(at));
             }
         }
     }
@@ -426,6 +343,7 @@ impl Inbound {
             .for_each(|slot| self.drained(slot, time_ns));
     }
 
+    /// Records a delivery by the slow path, as XDP records its own.
     pub fn note_delivery(&self, cx: &Context, host: Host, digest: u32) {
         if let Some(&(slot, _)) = self.stations.get(&host) {
             self.table
@@ -439,6 +357,7 @@ impl Inbound {
         }
     }
 
+    /// Reads what XDP has noted of a station.
     pub fn activity(&self, cx: &Context, host: Host) -> Activity {
         let Some(&(slot, _)) = self.stations.get(&host) else {
             return Activity::default();
@@ -455,6 +374,7 @@ impl Inbound {
         }
     }
 
+    /// The numbers of resolved hosts and of stations.
     pub fn counts(&self) -> (usize, usize) {
         (self.neighbours.len(), self.stations.len())
     }
