@@ -1,4 +1,5 @@
-//! The words that the router's logic and its data plane exchange.
+//! The vocabulary between the router's logic and its data plane. The data plane reports [`Event`]s,
+//! carries out [`Action`]s, and answers the questions of [`Kernel`].
 
 use std::{
     fmt,
@@ -93,7 +94,7 @@ impl Destination {
         }
     }
 
-    /// The narrowest that a packet matches.
+    /// The narrowest destination that a packet from `source` to `address` matches.
     pub fn of(instance: u32, source: IpAddr, address: IpAddr) -> Self {
         let host = Host { instance, address };
         if address.is_multicast() {
@@ -107,33 +108,37 @@ impl Destination {
     }
 }
 
+/// What the kernel does with the packets for a [`Destination`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
+    /// Encapsulate them as this cohort's [`Plan`] says.
     Cohort(CohortId),
+    /// Leave them to the kernel's own forwarding, since they are not for an EID.
     Native,
     Drop,
-    /// Drop, and tell the sender.
+    /// Drop them, and send the sender an ICMP error.
     Refuse,
     /// Hand each packet to the controller.
     Ask,
 }
 
-/// Where a group's packets go.
+/// Where a cohort's packets go.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Plan {
     pub spread: ForwardingMode,
-    /// Of the mapping.
+    /// The version of the cohort's mapping (RFC 9302), or 0 if it has none.
     pub version: u16,
-    /// Whether to report the outer source of the group's own packets.
+    /// Whether the cohort is a vehicle, so that the RLOC that its own packets come from is reported.
     pub tracked: bool,
 }
 
+/// How a cohort's packets are shared among its RLOCs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum ForwardingMode {
-    /// Each flow to one RLOC, by weight. A flow takes the first whose bound is not below the top
+    /// Each flow goes to one RLOC, by weight. It takes the first whose bound is not below the top
     /// 16 bits of its hash.
     Balance(SmallVec<[(IpAddr, u16); 2]>),
-    /// A copy to each.
+    /// Each RLOC gets a copy of every packet.
     Replicate(Vec<IpAddr>),
 }
 
@@ -146,10 +151,10 @@ impl ForwardingMode {
     }
 }
 
-/// What has been learnt of the way to an RLOC.
+/// What the kernel must know of another router, beyond the route to its RLOC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Peer {
-    /// The path's MTU, if less than the route's.
+    /// The path MTU, if an ICMP error has shown it to be less than the route's.
     pub mtu: Option<u16>,
     /// The first word of the LISP header while a nonce is asked or echoed, or 0.
     pub nonce: u32,
@@ -162,44 +167,51 @@ pub struct Attachment {
     pub mac: Mac,
 }
 
+/// Something that the router wants sent, or written to the kernel's maps. In a write, `None` removes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// A control message.
+    /// Send a control message.
     Send(SocketAddr, Vec<u8>),
+    /// Set the route for a destination.
     Route(Destination, Option<Route>),
-    /// Raise [`Event::Used`] for the next packet.
+    /// Raise [`Event::Used`] for the next packet that takes this route.
     Watch(Destination),
+    /// Set a cohort's plan.
     Cohort(CohortId, Option<Plan>),
-    /// Raise [`Event::Active`] for the next packet.
+    /// Raise [`Event::Active`] for the next packet that is sent to this cohort.
     WatchCohort(CohortId),
+    /// Set what is known of an RLOC that a cached mapping names.
     Peer(IpAddr, Option<Peer>),
-    /// The locator-status bits that we send; 0 for none.
+    /// Set the locator-status bits that we send. With 0, none are sent.
     StatusBits(u32),
-    /// Keep a record of a station; deliver to it if it is attached, and else hand its packets over.
+    /// Keep a record of a station or a multicast group. With an attachment the kernel delivers its
+    /// packets, and without one it hands them to the controller.
     Station(Host, Option<Attachment>),
     ForgetStation(Host),
-    /// Encapsulate; the packet's TTL has been dealt with.
+    /// Encapsulate a packet, whose TTL has been lowered already.
     Tunnel {
         rloc: IpAddr,
         header: [u32; 2],
         packet: Packet,
     },
-    /// To a known MAC, and noted as the last delivery to the station if one is named.
+    /// Send a packet to a known MAC address, and note it as the station's last if one is named.
     Deliver {
         to: Attachment,
         station: Option<Host>,
         packet: Packet,
     },
-    /// To a host of the site, by the kernel's routes.
+    /// Send a packet to a host of the site, by the kernel's routes.
     ToSite {
         instance: u32,
         packet: Packet,
     },
+    /// Give a packet to the IP stack of the machine that the router runs on.
     ToGateway(Packet),
     /// A packet of the gateway's own, out of the overlay by the kernel's routes.
     Native(Packet),
     /// Back to the kernel, unchanged, as if XDP had passed it: it is not overlay traffic.
     ToKernel(Arrival),
+    /// Send a whole Ethernet frame.
     Frame(Port, Vec<u8>),
 }
 
@@ -210,6 +222,7 @@ impl From<Datagram> for Action {
 }
 
 impl Action {
+    /// Whether it sends something, as opposed to writing to a map.
     pub fn sends(&self) -> bool {
         use Action::{Deliver, Frame, Native, Send, ToGateway, ToKernel, ToSite, Tunnel};
         matches!(
@@ -229,17 +242,15 @@ impl Action {
 /// Where a packet on the slow path came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
+    /// A host on the access side sent it.
     Access(Attachment),
-    /// With the outer header's source, TTL and traffic class.
-    Tunnel {
-        rloc: IpAddr,
-        ttl: u8,
-        tos: u8,
-    },
-    /// The gateway's own stack, or this router.
+    /// It came encapsulated, under an outer header with this source, TTL and traffic class.
+    Tunnel { rloc: IpAddr, ttl: u8, tos: u8 },
+    /// The machine's own IP stack sent it, or the router made it.
     Gateway,
 }
 
+/// A packet on the slow path, with when and how it came.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Arrival {
     pub at: Instant,
@@ -280,28 +291,33 @@ impl Arrival {
     }
 }
 
+/// Something that the data plane tells the router.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
+    /// The kernel could not forward this packet.
     Packet(Arrival),
     /// The kernel has made the packet's other copies, and could not make these.
     Remainder(Arrival, Vec<IpAddr>),
+    /// A host has sent an IGMP or MLD message.
     Membership {
         instance: u32,
         from: Attachment,
         packet: Packet,
     },
-    /// An ICMP error about an encapsulated packet.
+    /// The underlay has sent an ICMP error about a packet that we encapsulated.
     UnderlayError(Packet),
-    /// A packet of the group came from this RLOC.
+    /// A vehicle's packet came from this RLOC.
     Moved(CohortId, IpAddr),
+    /// A roaming EID has spoken, and was not known to be at this attachment.
     Heard {
         at: Instant,
         host: Host,
         from: Attachment,
     },
     Used(Destination),
+    /// A watched cohort has had a packet. [`Self::Used`] says the same of a watched route.
     Active(CohortId),
-    /// A sample of the LISP headers that an RLOC sends.
+    /// This is a sample of the LISP headers that an RLOC sends, from a packet of `source`.
     Header {
         rloc: IpAddr,
         source: Host,
@@ -320,6 +336,7 @@ pub struct Activity {
     pub itr: Option<IpAddr>,
 }
 
+/// An interface toward the site's hosts, or toward the radio.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AccessLink {
     pub name: String,
@@ -327,7 +344,7 @@ pub struct AccessLink {
     pub instance: u32,
     pub mac: Mac,
     pub mtu: usize,
-    /// Without those of link scope.
+    /// Its addresses, except those of link scope.
     pub addresses: Vec<IpAddr>,
 }
 
@@ -343,7 +360,7 @@ impl AccessLink {
 /// The router's place in the network.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Links {
-    /// Those that can be used now.
+    /// Our RLOCs that can be used now.
     pub rlocs: Vec<IpAddr>,
     pub access: Vec<AccessLink>,
     /// Every address of the gateway.
@@ -408,7 +425,7 @@ pub trait Kernel {
 /// What an earlier process left in the kernel.
 #[derive(Clone, Debug, Default)]
 pub struct Inheritance {
-    /// Destinations that shared a group still do.
+    /// Each cohort's plan, with the destinations that share it.
     pub groups: Vec<(Plan, Vec<Destination>)>,
     pub stations: Vec<(Host, Attachment)>,
 }

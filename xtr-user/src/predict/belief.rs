@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::{
     LookAhead, MAX_WINDOW, Pattern, Settings,
     path::{Direction, Node},
-    walk::{Graph, Route},
+    walk::{Graph, Scope},
 };
 
 /// The longest radio gap that a hand-over is meant to survive.
@@ -18,8 +18,10 @@ const GAP: Duration = Duration::from_millis(250);
 pub(super) const LATE: Duration = Duration::from_millis(600);
 /// No vehicle turns round sooner than this after it arrives.
 const SHORTEST_DWELL: Duration = Duration::from_millis(100);
+/// Beyond this many rivals, the oldest is forgotten.
 const MAX_RIVALS: usize = 6;
 
+/// The kind of the last evidence that was believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum EvidenceKind {
@@ -33,26 +35,29 @@ pub enum EvidenceKind {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Rival {
     pub node: Node,
-    /// Until then the vehicle may be moving on from it, so its neighbours get copies too.
-    pub spread_until: Instant,
+    /// Until this time the vehicle may be moving on from it, so its neighbours get copies too.
+    pub neighbours_until: Instant,
+    /// When it leaves the window.
     pub until: Instant,
 }
 
+/// The RSU at which the vehicle is taken to be, and how sure that is.
 #[derive(Clone, Debug)]
 pub(super) struct Belief {
     pub node: Node,
     pub kind: EvidenceKind,
+    /// When the last evidence for `node` came.
     pub heard: Instant,
     /// The direction is in doubt, so the RSU behind gets copies.
     pub unsure: bool,
-    /// Until then the RSU just left gets copies.
+    /// Until this time the RSU just left gets copies, in case the vehicle flaps back.
     pub linger_until: Instant,
-    /// Until then a copy for the RSU behind is an extra one, not taken from the look-ahead.
+    /// Until this time a copy for the RSU behind is an extra one, not taken from the look-ahead.
     pub wary_until: Instant,
     pub rivals: SmallVec<[Rival; 1]>,
     heading: Option<Direction>,
     arrived: Instant,
-    /// False if the vehicle may have been here for a while by the time that it was believed.
+    /// This is false if the vehicle may have been here for a while by the time that it was believed.
     saw_arrival: bool,
     /// The time between the last two arrivals.
     interval: Option<Duration>,
@@ -119,11 +124,12 @@ impl Belief {
         moved
     }
 
-    /// Prepares the move to `node`, or makes it a rival and returns false.
+    /// Decides whether to believe a move to `node`. If so, it notes the vehicle's direction and pace;
+    /// if not, it makes `node` a rival and returns false.
     fn follow(&mut self, now: Instant, node: Node, graph: Graph, settings: &Settings) -> bool {
         let known = self.heading(graph, settings);
         let heading = known.unwrap_or(Direction::Forward);
-        // A ring leads there both ways; the shorter counts, and a tie counts as behind.
+        // On a ring both directions lead there. The shorter counts, and a tie counts as behind.
         let ahead = graph.way(self.node, heading, node, MAX_WINDOW);
         let depth = ahead.map_or(MAX_WINDOW, |way| way.hops);
         let behind = graph.way(self.node, heading.reversed(), node, depth);
@@ -133,6 +139,7 @@ impl Belief {
         let dwell = now.saturating_duration_since(self.arrived);
         let turns_at_end = behind.is_some() && graph.is_end(self.node, heading);
         let expected = near && (behind.is_none() || known.is_none() || turns_at_end);
+        // If nothing lately supports the old belief, any evidence replaces it.
         let abandoned = now.saturating_duration_since(self.heard) > LATE
             || self.kind == EvidenceKind::Fix
             || settings.pattern == Pattern::Random;
@@ -142,14 +149,15 @@ impl Belief {
                 self.unsure = true;
                 self.wary_until = now + settings.settle_time.max(LATE);
             }
-            let echo = near && self.saw_arrival && dwell < SHORTEST_DWELL;
-            self.add_rival(now, node, !echo, settings);
+            // So soon after an arrival, this can only be a late packet from before it.
+            let is_straggler = near && self.saw_arrival && dwell < SHORTEST_DWELL;
+            self.add_rival(now, node, !is_straggler, settings);
             return false;
         }
 
         self.saw_arrival = self.rivals.iter().all(|rival| rival.node != node);
         for rival in &mut self.rivals {
-            rival.until = rival.until.min(rival.spread_until);
+            rival.until = rival.until.min(rival.neighbours_until);
         }
         if known.is_none() && may_be_late && !abandoned {
             // This evidence may be the older of the two.
@@ -176,24 +184,24 @@ impl Belief {
         true
     }
 
-    fn add_rival(&mut self, now: Instant, node: Node, spreads: bool, settings: &Settings) {
+    fn add_rival(&mut self, now: Instant, node: Node, with_neighbours: bool, settings: &Settings) {
         self.rivals.retain(|rival| rival.node != node);
         if self.rivals.len() == MAX_RIVALS {
             self.rivals.remove(0);
         }
         self.rivals.push(Rival {
             node,
-            spread_until: if spreads { now + LATE } else { now },
+            neighbours_until: if with_neighbours { now + LATE } else { now },
             until: now + settings.settle_time.max(LATE),
         });
     }
 
-    /// The same belief on another path; `None` if nothing near the vehicle is on it.
+    /// Carries the belief over to another path. Gives `None` if no RSU near the vehicle is on that.
     pub fn transfer(mut self, old: Graph, new: Graph) -> Option<Self> {
         let map = |node| new.path.node(old.path.rloc(node));
         let heading = self.heading.unwrap_or(Direction::Forward);
         let nearest = |from, heading, to_skip: Option<Node>| {
-            let mut walk = old.walk(from, &[heading], MAX_WINDOW, Route::Through);
+            let mut walk = old.walk(from, &[heading], MAX_WINDOW, Scope::Through);
             walk.find_map(|visit| map(visit.node).filter(|&node| Some(node) != to_skip))
         };
         let behind = nearest(self.node, heading.reversed(), None);

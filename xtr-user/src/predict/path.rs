@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::{
     coverage::Coverage,
     locators::{self, Item},
-    walk::{Graph, Route},
+    walk::{Graph, Scope},
 };
 use crate::{geo::Location, wire::Locator};
 
@@ -131,7 +131,7 @@ impl Path {
             return Vec::new();
         };
         Graph::whole(self)
-            .walk(node, &Direction::BOTH, hops, Route::Everywhere)
+            .walk(node, &Direction::BOTH, hops, Scope::Everywhere)
             .map(|visit| self.rloc(visit.node))
             .collect()
     }

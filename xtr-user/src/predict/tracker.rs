@@ -11,8 +11,8 @@ use super::{
     coverage::Reach,
     motion::Motion,
     path::Node,
-    walk::{Graph, Route},
-    window::{self, Geo, Window},
+    walk::{Graph, Scope},
+    window::{self, FixRole, Window},
 };
 use crate::geo::Fix;
 
@@ -228,8 +228,8 @@ impl Tracker {
             let ahead = heading
                 .as_ref()
                 .map_or(&Direction::BOTH[..], std::slice::from_ref);
-            let ahead = graph.walk(belief.node, ahead, depth + WATCHED_BEYOND, Route::Through);
-            let around = graph.walk(belief.node, &Direction::BOTH, depth, Route::Through);
+            let ahead = graph.walk(belief.node, ahead, depth + WATCHED_BEYOND, Scope::Through);
+            let around = graph.walk(belief.node, &Direction::BOTH, depth, Scope::Through);
             nodes.push(belief.node);
             nodes.extend(ahead.chain(around.filter(|v| v.dead)).map(|v| v.node));
         }
@@ -334,25 +334,25 @@ impl Tracker {
     }
 
     /// Says how much the last fix counts in the choice of the window.
-    fn geo(&self, now: Instant, belief: &Belief) -> Geo<'_> {
+    fn geo(&self, now: Instant, belief: &Belief) -> FixRole<'_> {
         let Some(Fixes { motion, reach }) = self.fixes.as_deref() else {
-            return Geo::Nothing;
+            return FixRole::Nothing;
         };
         // Circles say nothing of an RSU without a position, nor of what a vehicle does in a hole
         // or beside a dead RSU.
         let graph = self.line.graph();
         let placed = |node| !graph.path.locations(node).is_empty();
         let depth = self.line.settings.depth();
-        let mut around = graph.walk(belief.node, &Direction::BOTH, depth, Route::Through);
+        let mut around = graph.walk(belief.node, &Direction::BOTH, depth, Scope::Through);
         let decides = reach.holding > 0
             && motion.speed.is_some()
             && self.believes_fix(now)
             && !reach.nodes.iter().any(|&node| graph.is_dead(node))
             && around.all(|visit| placed(visit.node));
         if decides {
-            Geo::Decides(reach)
+            FixRole::Decides(reach)
         } else {
-            Geo::Widens(reach)
+            FixRole::Widens(reach)
         }
     }
 
@@ -369,7 +369,7 @@ impl Tracker {
         match &self.belief {
             Some(belief) => {
                 let geo = self.geo(now, belief);
-                located |= matches!(geo, Geo::Decides(_));
+                located |= matches!(geo, FixRole::Decides(_));
                 window.follow(belief, geo);
             }
             None => window.search(self.started),

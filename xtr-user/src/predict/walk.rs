@@ -23,7 +23,7 @@ pub(super) struct Graph<'a> {
 
 /// How far a walk goes at junctions, and where lists are joined.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Route {
+pub(super) enum Scope {
     /// It follows every branch to the full depth.
     Everywhere,
     /// It follows the through line, and each branch as far as its first live RSU (draft §5).
@@ -60,10 +60,10 @@ impl<'a> Graph<'a> {
     }
 
     /// Visits the RSUs within `depth` hops of `from`, including the dead ones.
-    pub fn walk(self, from: Node, headings: &[Direction], depth: usize, route: Route) -> Walk<'a> {
+    pub fn walk(self, from: Node, headings: &[Direction], depth: usize, scope: Scope) -> Walk<'a> {
         let mut walk = Walk {
             graph: self,
-            route,
+            scope,
             depth,
             queue: VecDeque::new(),
             seen: SmallVec::from_slice(&[from]),
@@ -82,13 +82,13 @@ impl<'a> Graph<'a> {
 
     /// Whether no live RSU lies that way.
     pub fn is_end(self, node: Node, heading: Direction) -> bool {
-        let mut walk = self.walk(node, &[heading], 1, Route::Everywhere);
+        let mut walk = self.walk(node, &[heading], 1, Scope::Everywhere);
         walk.all(|visit| visit.dead)
     }
 
     /// Finds the shortest way to `to` for a vehicle that sets off in `heading`.
     pub fn way(self, from: Node, heading: Direction, to: Node, depth: usize) -> Option<Visit> {
-        let mut walk = self.walk(from, &[heading], depth, Route::Everywhere);
+        let mut walk = self.walk(from, &[heading], depth, Scope::Everywhere);
         walk.find(|visit| visit.node == to)
     }
 
@@ -110,7 +110,7 @@ impl<'a> Graph<'a> {
 /// A breadth-first search, in which passing a dead RSU costs no hop.
 pub(super) struct Walk<'a> {
     graph: Graph<'a>,
-    route: Route,
+    scope: Scope,
     depth: usize,
     queue: VecDeque<Visit>,
     seen: SmallVec<[Node; 32]>,
@@ -157,10 +157,10 @@ impl Iterator for Walk<'_> {
                 continue;
             }
             self.seen.push(visit.node);
-            let stops = match self.route {
-                Route::Everywhere => false,
-                Route::Through => visit.turned,
-                Route::Record => visit.turned || self.graph.path.is_joint(visit.node),
+            let stops = match self.scope {
+                Scope::Everywhere => false,
+                Scope::Through => visit.turned,
+                Scope::Record => visit.turned || self.graph.path.is_joint(visit.node),
             };
             if visit.dead || !stops {
                 self.leave(visit);

@@ -1,4 +1,5 @@
-//! Chooses the window: a pure function of the belief, the last fix and the time.
+//! Chooses the *window*, the RSUs that get copies of a vehicle's packets. The choice depends only on
+//! the belief, the last fix and the time.
 
 use std::time::{Duration, Instant};
 
@@ -9,10 +10,10 @@ use super::{
     belief::{Belief, EvidenceKind},
     coverage::Reach,
     path::{Direction, Node},
-    walk::{Graph, Route},
+    walk::{Graph, Scope},
 };
 
-/// The most copies of a packet.
+/// The most RSUs in a window, and so the most copies of a packet.
 pub const MAX_WINDOW: usize = 16;
 
 /// Aged evidence widens the window this many times; the last step fills it.
@@ -23,14 +24,15 @@ const PARKED_COPIES: usize = 2;
 
 /// What the last fix contributes.
 #[derive(Clone, Copy)]
-pub(super) enum Geo<'a> {
+pub(super) enum FixRole<'a> {
     Nothing,
-    /// A stale or doubtful fix adds to the window.
+    /// A fix that is stale or doubtful adds to the window.
     Widens(&'a Reach),
     /// A trusted fix replaces the look-ahead.
     Decides(&'a Reach),
 }
 
+/// A window while it is being chosen.
 pub(super) struct Window<'a> {
     pub nodes: SmallVec<[Node; MAX_WINDOW]>,
     /// When the choice runs out, apart from the ageing of evidence.
@@ -51,16 +53,18 @@ impl<'a> Window<'a> {
         }
     }
 
-    /// For a vehicle that was never seen.
+    /// Chooses for a vehicle that has never been seen, by sweeping the path from the time `since`.
     pub fn search(&mut self, since: Instant) {
         self.sweep(since, MAX_WINDOW);
     }
 
-    /// RSUs enter in the order of their importance, since the window may fill up.
-    pub fn follow(&mut self, belief: &Belief, geo: Geo) {
-        // Even if it fails its probes: its kernel delivers while its controller restarts.
+    /// Chooses for a vehicle whose position is believed. RSUs enter in the order of their importance,
+    /// since the window may fill up.
+    pub fn follow(&mut self, belief: &Belief, geo: FixRole) {
+        // The vehicle's own RSU stays even if it fails its probes, since its kernel goes on delivering
+        // while its controller restarts.
         self.nodes.push(belief.node);
-        if let Geo::Decides(reach) = geo {
+        if let FixRole::Decides(reach) = geo {
             self.extend(reach.nodes.iter().copied());
             if reach.parked {
                 self.nodes.truncate(PARKED_COPIES);
@@ -74,7 +78,7 @@ impl<'a> Window<'a> {
         self.predict(belief, heading, depth.min(2));
         self.rivals(belief, true);
         self.predict(belief, heading, depth);
-        if let Geo::Widens(reach) = geo {
+        if let FixRole::Widens(reach) = geo {
             self.extend(reach.nodes.iter().copied());
         }
 
@@ -83,7 +87,7 @@ impl<'a> Window<'a> {
         if step > WIDENINGS && self.live() > MAX_WINDOW {
             // The vehicle may only be parked and silent, so half of the window stays with it.
             let kept = MAX_WINDOW / 2;
-            self.walk(belief.node, &Direction::BOTH, kept, Route::Everywhere);
+            self.walk(belief.node, &Direction::BOTH, kept, Scope::Everywhere);
             self.nodes.truncate(kept);
             self.sweep(stale + self.settings.stale_after * WIDENINGS, kept);
         } else if step > 0 {
@@ -94,56 +98,58 @@ impl<'a> Window<'a> {
     fn predict(&mut self, belief: &Belief, heading: Option<Direction>, depth: usize) {
         let node = belief.node;
         if self.settings.pattern == Pattern::Random {
-            return self.walk(node, &Direction::BOTH, 2 * depth, Route::Everywhere);
+            return self.walk(node, &Direction::BOTH, 2 * depth, Scope::Everywhere);
         }
         let Some(heading) = heading else {
             let wary = self.before(belief.wary_until);
             let depth = if wary { depth } else { self.share(depth) };
-            return self.walk(node, &Direction::BOTH, depth, Route::Through);
+            return self.walk(node, &Direction::BOTH, depth, Scope::Through);
         };
         let plain = self.settings.look_ahead == LookAhead::All;
-        let route = if plain { Route::Record } else { Route::Through };
+        let scope = if plain { Scope::Record } else { Scope::Through };
         let shuttles = self.settings.pattern == Pattern::BackAndForth;
         if self.graph.is_end(node, heading) {
             // Draft §4.3 parks the vehicle at the end of a chain; §4.2 lets it turn round.
             if !(plain && self.graph.path.is_chained()) || shuttles {
-                self.walk(node, &[heading.reversed()], depth, route);
+                self.walk(node, &[heading.reversed()], depth, scope);
             }
             return;
         }
 
-        // A fix has no hand-over to flap over.
+        // A position that came from a fix involved no hand-over, so the vehicle cannot flap back.
         let lingers = |window: &mut Self| {
             belief.kind != EvidenceKind::Fix && window.before(belief.linger_until)
         };
         let behind = depth > 0 && (belief.unsure || !plain && (shuttles || lingers(self)));
         let borrows = behind && !self.before(belief.wary_until);
         let most = self.settings.depth() - usize::from(borrows && self.settings.depth() > 1);
-        self.walk(node, &[heading], depth.min(most), route);
+        self.walk(node, &[heading], depth.min(most), scope);
         if behind {
-            self.walk(node, &[heading.reversed()], 1, Route::Through);
+            self.walk(node, &[heading.reversed()], 1, Scope::Through);
         }
     }
 
-    /// Each side's part of the look-ahead while the direction is unknown.
+    /// How much of the look-ahead each side gets while the direction is unknown.
     fn share(&self, depth: usize) -> usize {
         depth.min((self.settings.depth() / 2).max(1))
     }
 
-    fn rivals(&mut self, belief: &Belief, spread: bool) {
+    /// Adds the RSUs whose evidence contradicts the belief, and if asked their neighbours too.
+    fn rivals(&mut self, belief: &Belief, with_neighbours: bool) {
         for rival in belief.rivals.iter().rev() {
             if self.before(rival.until) {
                 self.extend([rival.node]);
-                if spread && self.before(rival.spread_until) {
-                    self.walk(rival.node, &Direction::BOTH, 1, Route::Through);
+                if with_neighbours && self.before(rival.neighbours_until) {
+                    self.walk(rival.node, &Direction::BOTH, 1, Scope::Through);
                 }
             }
         }
-        if spread && self.settings.pattern == Pattern::Random {
-            self.walk(belief.node, &Direction::BOTH, MAX_WINDOW, Route::Everywhere);
+        if with_neighbours && self.settings.pattern == Pattern::Random {
+            self.walk(belief.node, &Direction::BOTH, MAX_WINDOW, Scope::Everywhere);
         }
     }
 
+    /// Adds RSUs on both sides, because the evidence has aged by `step` periods of `stale-after`.
     fn widen(&mut self, node: Node, heading: Option<Direction>, step: u32) {
         // Each step adds to the one before, so that a full window loses nothing.
         for step in 1..=step.min(WIDENINGS) {
@@ -154,15 +160,16 @@ impl<'a> Window<'a> {
                 None => (far - 1, far - 1),
             };
             let heading = heading.unwrap_or(Direction::Forward);
-            self.walk(node, &Direction::BOTH, behind, Route::Everywhere);
-            self.walk(node, &[heading], ahead, Route::Everywhere);
+            self.walk(node, &Direction::BOTH, behind, Scope::Everywhere);
+            self.walk(node, &[heading], ahead, Scope::Everywhere);
         }
         if step >= WIDENINGS && self.live() <= MAX_WINDOW {
             self.search(self.now);
         }
     }
 
-    /// Adds the part of the path whose turn it is.
+    /// Searches a path that is longer than `width` one part at a time, and adds the part whose turn
+    /// it is.
     fn sweep(&mut self, since: Instant, width: usize) {
         let live = self.live();
         let parts = live.div_ceil(width);
@@ -182,11 +189,12 @@ impl<'a> Window<'a> {
         self.extend(nodes.filter(|&node| !graph.is_dead(node)).take(width));
     }
 
+    /// The number of RSUs that are not dead.
     fn live(&self) -> usize {
         self.graph.path.len() - self.graph.dead.len()
     }
 
-    /// Whether it is not yet `deadline`; if so, the window expires by then.
+    /// Says whether `deadline` is still to come. If it is, the window must be chosen again by then.
     fn before(&mut self, deadline: Instant) -> bool {
         if self.now < deadline {
             self.expires = Some(self.expires.map_or(deadline, |at| at.min(deadline)));
@@ -194,8 +202,8 @@ impl<'a> Window<'a> {
         self.now < deadline
     }
 
-    fn walk(&mut self, from: Node, headings: &[Direction], depth: usize, route: Route) {
-        let walk = self.graph.walk(from, headings, depth, route);
+    fn walk(&mut self, from: Node, headings: &[Direction], depth: usize, scope: Scope) {
+        let walk = self.graph.walk(from, headings, depth, scope);
         self.extend(walk.map(|visit| visit.node));
     }
 
@@ -211,7 +219,8 @@ impl<'a> Window<'a> {
     }
 }
 
-/// 0 while the evidence is fresh, then 1 more for every `stale-after`, up to `WIDENINGS` + 1.
+/// How often the window has been widened: never while the evidence is fresh, and then once more for
+/// every `stale-after`, up to `WIDENINGS` + 1.
 pub(super) fn widenings(now: Instant, belief: &Belief, settings: &Settings) -> u32 {
     steps(belief, settings).take_while(|&at| at <= now).count() as u32
 }
@@ -225,7 +234,7 @@ pub(super) fn steps(belief: &Belief, settings: &Settings) -> impl Iterator<Item 
     (0..=WIDENINGS).map(move |step| stale + period * step)
 }
 
-/// Which of `parts` the sweep is on, and until when.
+/// Says which of `parts` the sweep is on, and until when.
 fn turn(now: Instant, mut since: Instant, mut interval: Duration, parts: u32) -> (usize, Instant) {
     for _ in 0..SLOWDOWNS {
         if now < since + interval * parts {

@@ -21,7 +21,6 @@ pub struct Sockets {
     shared: Vec<(IpAddr, UdpSocket)>,
     rlocs: Vec<IpAddr>,
     /// The index of the socket that was read last, so that a busy one cannot starve the others.
-    /// The index of the socket that was read last.
     turn: usize,
 }
 

@@ -425,7 +425,7 @@ fn a_full_cache_does_not_keep_a_prefix_without_its_exception() {
 }
 
 #[test]
-fn groups_are_limited_too_and_a_scan_does_not_evict_them() {
+fn cohorts_are_limited_too_and_a_scan_does_not_evict_them() {
     let mut world = World::new("[xtr.limits]\ngroups = 16", (2..40).map(site).collect());
     (2..40).for_each(|number| _ = world.send(&format!("10.{number}.0.2")));
     (0..50).for_each(|host| _ = world.send(&format!("203.0.113.{host}")));
@@ -493,6 +493,24 @@ fn names_lapse_with_the_last_eid_that_needs_them_even_in_a_loop() {
         world.pass(60 * MINUTE);
         world.assert_empty();
     }
+}
+
+#[test]
+fn a_name_with_a_ttl_of_0_serves_each_packet_and_lapses_with_its_last_eid() {
+    let once = Record {
+        ttl: crate::wire::Ttl(0),
+        ..record("name:a", &["192.0.2.2"])
+    };
+    let mut world = World::new("", vec![record("10.2.0.0/16", &["name:a"]), once]);
+    for sent in 1..=5 {
+        assert_eq!(world.send("10.2.0.2"), None, "the kernel has no route");
+        world.pass(SECOND);
+        assert_eq!(world.tunnelled.len(), sent);
+        assert_eq!(world.router.show_status().map_cache_entries, 1);
+    }
+    assert!(world.asked.len() <= 8, "{:?}", world.asked);
+    world.pass(30 * MINUTE);
+    world.assert_empty();
 }
 
 #[test]
