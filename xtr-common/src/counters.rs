@@ -115,6 +115,14 @@ outcomes! {
         /// A driver did not send a frame that had been counted as forwarded.
         DriverDropped driver_dropped,
     }
+    Slow {
+        /// A station has answered a probe of its radio.
+        ProbeAnswer probe_answer,
+    }
+    Noted {
+        /// The controller was too far behind to keep a copy of a packet that was delivered to a station.
+        NotKept not_kept,
+    }
 }
 
 impl Counters {

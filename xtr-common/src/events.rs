@@ -33,6 +33,8 @@ pub mod event {
     pub const ACTIVE: u8 = 4;
     /// `peer` sent this LISP `header` on a packet from `eid`.
     pub const HEADER: u8 = 5;
+    /// The station `eid` has answered the probe whose tag is in `header[0]`.
+    pub const ANSWERED: u8 = 6;
 }
 
 /// Where a packet came from.
@@ -42,7 +44,7 @@ pub struct Origin {
     /// The outer source, if the packet came in a tunnel.
     pub rloc: Ipv6,
     pub instance: u32,
-    /// Where the IP packet starts in its frame.
+    /// Where the IP packet starts in its frame. In a [`Punt`], its number stands above that byte.
     pub offset: u32,
     pub len: u32,
     /// One of [`origin`].
@@ -58,6 +60,17 @@ impl Origin {
     pub const fn start(&self) -> usize {
         self.offset as u8 as usize
     }
+
+    /// The number that an ITR gave the packet, or 0.
+    #[inline(always)]
+    pub const fn number(&self) -> u32 {
+        self.offset >> 8
+    }
+
+    #[inline(always)]
+    pub const fn set_number(&mut self, number: u32) {
+        self.offset = number << 8 | self.start() as u32;
+    }
 }
 
 /// The kinds of [`Origin`].
@@ -68,6 +81,8 @@ pub mod origin {
     pub const UNDERLAY_ERROR: u8 = 3;
     /// An IGMP or MLD message from the access side.
     pub const MEMBERSHIP: u8 = 4;
+    /// As [`TUNNEL`], but the kernel has delivered the packet to a station, and this is a copy.
+    pub const DELIVERED: u8 = 5;
 }
 
 /// The head of a record in `xtr_slow` or `xtr_misses`, by which the kernel punts a packet: hands it

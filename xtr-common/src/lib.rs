@@ -8,6 +8,7 @@
 mod checksum;
 mod counters;
 mod events;
+mod handover;
 mod reinjection;
 mod rules;
 mod tables;
@@ -15,6 +16,7 @@ mod tables;
 pub use checksum::*;
 pub use counters::*;
 pub use events::*;
+pub use handover::*;
 pub use reinjection::*;
 pub use rules::*;
 pub use tables::*;

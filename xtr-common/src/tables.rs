@@ -266,6 +266,7 @@ pub struct Settings {
     pub tracks: u8,
     pub pitr: u8,
     pub petr: u8,
+    /// One of [`crate::rsu`].
     pub rsu: u8,
     pub generic: u8,
     /// The version of our own mappings, or 0 if they have none.

@@ -29,9 +29,11 @@ pub fn receive<F: Family>(arrival: &Arrival) -> Option<Outcome> {
         || discover::check_source::<F>(arrival, packet.source);
     let scope = F::scope(packet.destination);
     if (scope != Scope::Unicast || packet.protocol == F::ICMP)
-        && discover::inspect_signalling(arrival, &packet, &mut origin)
-        || scope == Scope::Link
+        && let Some(outcome) = discover::inspect_signalling(arrival, &packet, &mut origin)
     {
+        return Some(outcome);
+    }
+    if scope == Scope::Link {
         return Some(Outcome::Local);
     }
     // RFC 6832 §5.2: a PITR takes any source, but only for the EIDs that it advertises.

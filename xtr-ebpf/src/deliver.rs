@@ -1,7 +1,7 @@
 //! The last hop, to a host of the site or to a station.
 
 use bytemuck::must_cast_ref;
-use xtr_common::{Entry, MIN_FRAME, Origin, Outcome, Station, digest, local};
+use xtr_common::{Entry, MIN_FRAME, Origin, Outcome, Station, digest, local, origin, rsu};
 
 use crate::{
     Arrival,
@@ -71,6 +71,9 @@ pub fn to_site<F: Family>(
     }
     if let Some((station, now)) = station {
         record_delivery::<F>(arrival, origin, station, now);
+        if arrival.settings.rsu == rsu::HOLDING && origin.kind == origin::TUNNEL {
+            report::keep_copy(ctx, origin);
+        }
     }
     let eth = F::rewrite(ctx, offset, packet.ttl - 1, packet.tos)
         .and_then(|()| frame::move_start(ctx, offset, ETH))
@@ -88,7 +91,7 @@ pub fn to_site<F: Family>(
     maps::redirect(hop.port, done)
 }
 
-/// Notes what was delivered last, so that the next RSU can take over from there.
+/// Notes what was delivered last, so that the next RSU can take over from one that keeps no copies.
 #[inline(never)]
 fn record_delivery<F: Family>(arrival: &Arrival, origin: &Origin, station: &mut Station, now: u64) {
     let offset = origin.start();

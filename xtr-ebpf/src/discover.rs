@@ -4,7 +4,10 @@ use core::mem::offset_of;
 
 use bytemuck::must_cast;
 use network_types::{arp::ArpHdr, ip::IpProto};
-use xtr_common::{Entry, Event, Ipv6, Origin, Outcome, event, local, origin};
+use xtr_common::{
+    Entry, Event, Ipv6, Origin, Outcome, PROBE_SOURCE4, PROBE_SOURCE6, event, local, origin,
+    probe_tag, rsu,
+};
 
 use crate::{
     Arrival,
@@ -16,6 +19,8 @@ use crate::{
 
 /// The least time between two reports of one station.
 const REPORT_GAP_NS: u64 = 1_000_000;
+/// The operation of an ARP reply (RFC 826).
+const ARP_REPLY: u16 = 2;
 /// The ICMPv6 type of a Neighbor Advertisement (RFC 4861 §4.4).
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 /// Where the target address lies in that message.
@@ -36,35 +41,48 @@ pub fn check_source<F: Family>(arrival: &Arrival, address: F::Address) -> bool {
     }
 }
 
-/// On a road-side unit, notes the sender of an ARP packet as heard.
+/// On a road-side unit, notes the sender of an ARP packet as heard. It has an outcome only if it
+/// answers a probe.
 #[inline(always)]
-pub fn inspect_arp(arrival: &Arrival) {
-    if arrival.settings.rsu != 0
-        && arrival.interface.access != 0
-        && let Some(arp) = Bytes::<{ ArpHdr::LEN }>::at(arrival.ctx, ETH)
-        && arp.be16(offset_of!(ArpHdr, ptype)) == parse::IPV4
-    {
-        check_source::<V4>(arrival, arp.get(offset_of!(ArpHdr, spa)));
+pub fn inspect_arp(arrival: &Arrival) -> Option<Outcome> {
+    if arrival.settings.rsu == rsu::NONE || arrival.interface.access == 0 {
+        return None;
     }
+    let arp = Bytes::<{ ArpHdr::LEN }>::at(arrival.ctx, ETH)?;
+    let sender = arp.get(offset_of!(ArpHdr, spa));
+    if arp.be16(offset_of!(ArpHdr, ptype)) != parse::IPV4 || !check_source::<V4>(arrival, sender) {
+        return None;
+    }
+    let tag = probe_tag(arp.get(offset_of!(ArpHdr, tpa)), PROBE_SOURCE4)?;
+    (arp.be16(offset_of!(ArpHdr, oper)) == ARP_REPLY)
+        .then(|| report_answer(arrival, &V4::to_ipv6(sender), tag))
 }
 
-/// Looks at ND, IGMP and MLD, and says whether the packet was a membership message.
+/// Looks at ND, IGMP and MLD. It gives an outcome for a membership message or the answer to a probe.
 #[inline(always)]
 pub fn inspect_signalling<F: Family>(
     arrival: &Arrival,
     packet: &Packet<F>,
     origin: &mut Origin,
-) -> bool {
+) -> Option<Outcome> {
     let is_v6 = F::ETHER_TYPE == parse::IPV6;
     // An advertisement may come from a link-local address, and names the EID as its target.
     if is_v6
         && packet.protocol == V6::ICMP
-        && arrival.settings.rsu != 0
+        && arrival.settings.rsu != rsu::NONE
         && let Some(message) =
             Bytes::<{ TARGET + size_of::<Ipv6>() }>::at(arrival.ctx, ETH + V6::HEADER)
         && message.get::<u8>(0) == NEIGHBOUR_ADVERTISEMENT
     {
-        check_source::<V6>(arrival, message.get(TARGET));
+        let target = message.get(TARGET);
+        let [a, b, c, last]: [u32; 4] = must_cast(F::to_ipv6(packet.destination));
+        let [x, y, z, untagged]: [u32; 4] = must_cast(PROBE_SOURCE6);
+        if check_source::<V6>(arrival, target)
+            && (a ^ x) | (b ^ y) | (c ^ z) == 0
+            && let Some(tag) = probe_tag(last.to_ne_bytes(), untagged.to_ne_bytes())
+        {
+            return Some(report_answer(arrival, &target, tag));
+        }
     }
     // MLD follows a hop-by-hop header, and has a hop limit of 1 (RFC 3810 §5).
     let membership = if is_v6 {
@@ -73,11 +91,28 @@ pub fn inspect_signalling<F: Family>(
         IpProto::Igmp
     };
     if packet.protocol != membership as u8 || packet.ttl != 1 {
-        return false;
+        return None;
     }
     origin.kind = origin::MEMBERSHIP;
     report::punt_within_budget(arrival.ctx, origin, F::fold(packet.source), Outcome::Local);
-    true
+    Some(Outcome::Local)
+}
+
+/// Tells the controller that a station has answered a probe. The kernel's stack has no use for that.
+#[inline(never)]
+fn report_answer(arrival: &Arrival, eid: &Ipv6, tag: u8) -> Outcome {
+    if !report::within_budget(V6::fold(*eid)) {
+        return Outcome::OverBudget;
+    }
+    report::send_event(&Event {
+        time_ns: maps::now(),
+        kind: event::ANSWERED,
+        instance: arrival.interface.instance,
+        header: [tag.into(), 0],
+        eid: *eid,
+        ..Event::default()
+    });
+    Outcome::ProbeAnswer
 }
 
 /// Records that a roaming EID has spoken. The controller is told only if the EID is new here, or has

@@ -10,8 +10,8 @@ use network_types::{
 };
 use xtr_common::{
     Channel, Cohort, Entry, Event, Hop, Ipv6, MAX_COPIES, OVERHEAD_V4, OVERHEAD_V6, Origin,
-    Outcome, Set, Settings, event, finish_checksum, lisp_header, local, mode, origin, remote,
-    source_port,
+    Outcome, Set, Settings, event, finish_checksum, lisp_header, local, mode, numbered_word,
+    origin, remote, source_port,
 };
 
 use crate::{
@@ -31,6 +31,8 @@ pub struct OuterFields {
     pub len: u16,
     pub ttl: u8,
     pub tos: u8,
+    /// The number that all copies of a replicated packet carry, or 0.
+    pub number: u32,
 }
 
 /// Sends a packet of the site, or one that an RTR took out of a tunnel, into the overlay. The frame
@@ -81,12 +83,13 @@ pub fn forward<F: Family>(arrival: &Arrival, packet: &mut Packet<F>, origin: &Or
     if packet.ttl <= 1 {
         return report::punt_within_budget(ctx, origin, source, Outcome::TtlExpired);
     }
-    let outer = OuterFields {
+    let mut outer = OuterFields {
         instance: origin.instance,
         hash: packet.flow_hash(ctx, offset),
         len: packet.len as u16,
         ttl: packet.ttl - 1,
         tos: packet.tos,
+        number: 0,
     };
     // A route names its hop directly unless there are several to choose from or to copy to.
     let mut hop = u32::from(route.hop);
@@ -104,8 +107,12 @@ pub fn forward<F: Family>(arrival: &Arrival, packet: &mut Packet<F>, origin: &Or
             return report::punt(ctx, origin, Outcome::TooBig);
         }
         if set.mode == mode::REPLICATE {
+            // Map versions use the same field, and come first.
+            if arrival.settings.version == 0 || route.version == 0 {
+                outer.number = replicate::take_number(F::fold(packet.destination));
+            }
             if set.remainder != 0 {
-                report::punt_remainder(ctx, origin, route.set);
+                report::punt_remainder(ctx, origin, route.set, outer.number);
             }
             if set.count > 1 {
                 return match F::rewrite(ctx, offset, outer.ttl, outer.tos) {
@@ -224,7 +231,10 @@ pub fn write_headers(
 ) -> Option<()> {
     let header = lisp_header(
         outer.instance,
-        maps::read_once(&hop.nonce),
+        match outer.number {
+            0 => maps::read_once(&hop.nonce),
+            number => numbered_word(number),
+        },
         settings.version,
         version,
         settings.status_bits,

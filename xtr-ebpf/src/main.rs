@@ -100,10 +100,7 @@ fn handle(ctx: &XdpContext) -> Option<Outcome> {
     match parse::ether_type(&arrival)? {
         parse::IPV4 => handle_ip::<V4>(&arrival),
         parse::IPV6 => handle_ip::<V6>(&arrival),
-        parse::ARP => {
-            discover::inspect_arp(&arrival);
-            None
-        }
+        parse::ARP => discover::inspect_arp(&arrival),
         _ => None,
     }
 }

@@ -4,7 +4,9 @@
 
 use aya_ebpf::{
     Global,
-    bindings::{BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    bindings::{
+        BPF_F_BROADCAST, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_AVAIL_DATA, BPF_RB_RING_SIZE,
+    },
     btf_maps::{Array, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf, lpm_trie::Key},
     helpers::{bpf_ktime_get_coarse_ns, bpf_ktime_get_ns},
     macros::btf_map,
@@ -68,6 +70,7 @@ maps! {
     "xtr_counters" COUNTERS: PerCpuArray<Counters, 1>;
     "xtr_budgets" BUDGETS: PerCpuArray<RoundCount, 256>;
     "xtr_copies" COPIES: PerCpuArray<RoundCount, { PORTS + 1 }>;
+    "xtr_numbers" NUMBERS: PerCpuArray<u32, { xtr_common::NUMBER_COUNTERS as usize }>;
     "xtr_events" pub EVENTS: RingBuf<Event, 4096>;
     "xtr_misses" pub MISSES: Ring;
     "xtr_slow" pub SLOW: Ring;
@@ -191,6 +194,7 @@ array_lookups! {
     hop HOPS Hop;
     station STATIONS Station;
     budget BUDGETS RoundCount;
+    last_number NUMBERS u32;
     copies COPIES RoundCount;
     scratch SCRATCH Scratch;
 }
@@ -284,6 +288,26 @@ fn add_at(index: usize, count: u64) {
 pub fn read_once<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid and aligned.
     unsafe { core::ptr::read_volatile(value) }
+}
+
+#[inline(always)]
+pub fn is_half_full(ring: &Ring) -> bool {
+    let query = |what: u32| {
+        // SAFETY: the pointer is to a ring buffer map, which the helper only reads.
+        unsafe {
+            aya_ebpf::helpers::bpf_ringbuf_query(
+                core::ptr::from_ref(ring).cast_mut().cast(),
+                what.into(),
+            )
+        }
+    };
+    query(BPF_RB_AVAIL_DATA) > query(BPF_RB_RING_SIZE) / 2
+}
+
+#[inline(always)]
+pub fn random() -> u32 {
+    // SAFETY: the helper has no arguments.
+    unsafe { aya_ebpf::helpers::bpf_get_prandom_u32() }
 }
 
 #[inline(always)]

@@ -4,9 +4,13 @@
 
 use aya_ebpf::{helpers::bpf_xdp_load_bytes, programs::XdpContext};
 use bytemuck::must_cast;
-use xtr_common::{Event, Origin, Outcome, Punt};
+use xtr_common::{Event, Origin, Outcome, Punt, number_in, origin};
 
-use crate::{maps, parse};
+use crate::{
+    frame::Bytes,
+    maps,
+    parse::{self, LISP_HEADER},
+};
 
 /// One source may cause this many reports in a round, on each CPU.
 const BUDGET: u32 = 256;
@@ -72,9 +76,24 @@ pub fn punt_to_hold(ctx: &XdpContext, origin: &Origin, station: u32) -> Outcome 
 
 /// Asks the controller for the copies of a set that the kernel cannot make.
 #[inline(always)]
-pub fn punt_remainder(ctx: &XdpContext, origin: &Origin, set: u32) {
-    if !copy_to_ring(&maps::SLOW, ctx, origin, 0, set) {
+pub fn punt_remainder(ctx: &XdpContext, origin: &Origin, set: u32, number: u32) {
+    let mut origin = *origin;
+    origin.set_number(number);
+    if !copy_to_ring(&maps::SLOW, ctx, &origin, 0, set) {
         maps::count(Outcome::CopyFailed);
+    }
+}
+
+/// Gives the controller a copy of a packet that is being delivered to a station, in case the radio
+/// fades. Half of the ring is left for packets that would otherwise be lost.
+#[inline(always)]
+pub fn keep_copy(ctx: &XdpContext, origin: &Origin) {
+    let origin = Origin {
+        kind: origin::DELIVERED,
+        ..*origin
+    };
+    if maps::is_half_full(&maps::SLOW) || !copy_to_ring(&maps::SLOW, ctx, &origin, 0, 0) {
+        maps::count(Outcome::NotKept);
     }
 }
 
@@ -94,7 +113,7 @@ fn copy_to_ring(
     station: u32,
     remainder_of: u32,
 ) -> bool {
-    let punt = Punt {
+    let mut punt = Punt {
         time_ns: maps::now(),
         origin: *origin,
         station,
@@ -102,6 +121,13 @@ fn copy_to_ring(
         source_mac: must_cast(parse::source_mac(ctx)),
         reserved: [0; 2],
     };
+    if remainder_of == 0
+        && matches!(origin.kind, origin::TUNNEL | origin::DELIVERED)
+        && let Some(lisp) =
+            Bytes::<4>::at(ctx, origin.start().wrapping_sub(LISP_HEADER) as u8 as usize)
+    {
+        punt.origin.set_number(number_in(u32::from_be(lisp.get(0))));
+    }
     match origin.len {
         ..=256 => write_record::<256>(ring, ctx, &punt),
         257..=1536 => write_record::<1536>(ring, ctx, &punt),
@@ -124,7 +150,7 @@ fn write_record<const N: usize>(ring: &maps::Ring, ctx: &XdpContext, punt: &Punt
             (*record).punt = *punt;
             bpf_xdp_load_bytes(
                 ctx.ctx,
-                punt.origin.offset,
+                punt.origin.start() as u32,
                 (&raw mut (*record).packet).cast(),
                 last as u32 + 1,
             ) == 0

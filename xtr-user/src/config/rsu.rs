@@ -35,6 +35,7 @@ pub struct Rsu {
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
     pub networks: Vec<Network>,
+    pub classes: Vec<Class>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +56,18 @@ pub struct Network {
     pub router: IpAddr,
 }
 
+/// Traffic that is worthless once it is old. It also passes the packets that wait for release.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Class {
+    pub dscp: Vec<u8>,
+    #[serde(with = "humantime_serde")]
+    pub max_age: Duration,
+}
+
+const DEFAULT_SOLICIT_INTERVAL: Duration = Duration::from_millis(10);
+const MAX_DSCP: u8 = 63;
+
 impl Default for Rsu {
     fn default() -> Self {
         Self {
@@ -66,14 +79,15 @@ impl Default for Rsu {
             register: true,
             neighbours: Vec::new(),
             itrs: Vec::new(),
-            hold: Duration::from_millis(400),
+            hold: Duration::from_secs(3),
             hold_bytes: 4 << 20,
             hold_bytes_total: 64 << 20,
             hold_margin: Duration::from_millis(2),
-            solicit_interval: Duration::from_millis(10),
+            solicit_interval: DEFAULT_SOLICIT_INTERVAL,
             solicit_rate: 5000,
             timeout: Duration::from_secs(3),
             networks: Vec::new(),
+            classes: Vec::new(),
         }
     }
 }
@@ -85,6 +99,62 @@ impl Rsu {
 
     pub fn holds(&self) -> bool {
         self.mode == Mode::Predictive && !self.hold.is_zero()
+    }
+
+    /// What the kernel's settings say of a router with this table, or without one.
+    pub fn kernel_mode(config: Option<&Self>) -> u8 {
+        match config {
+            Some(config) if config.holds() => xtr_common::rsu::HOLDING,
+            Some(_) => xtr_common::rsu::PLAIN,
+            None => xtr_common::rsu::NONE,
+        }
+    }
+
+    /// `solicit-interval`, if the operator has chosen another. Otherwise the RSU fits its
+    /// solicitations to the radio.
+    pub fn fixed_solicit_interval(&self) -> Option<Duration> {
+        Some(self.solicit_interval).filter(|&interval| interval != DEFAULT_SOLICIT_INTERVAL)
+    }
+
+    pub fn max_age(&self, dscp: u8) -> Option<Duration> {
+        let class = self
+            .classes
+            .iter()
+            .find(|class| class.dscp.contains(&dscp))?;
+        Some(class.max_age)
+    }
+
+    /// A bit for each DSCP that is in a class.
+    pub fn urgent_dscps(&self) -> u64 {
+        let all = self.classes.iter().flat_map(|class| &class.dscp);
+        all.fold(0, |bits, dscp| bits | 1 << (dscp & MAX_DSCP))
+    }
+
+    fn validate_classes(&self) -> Result<(), Invalid> {
+        for (index, Class { dscp, max_age }) in self.classes.iter().enumerate() {
+            let key = |name| format!("rsu.classes[{index}].{name}");
+            require(
+                !dscp.is_empty() && dscp.iter().all(|&dscp| dscp <= MAX_DSCP),
+                &key("dscp"),
+                "list code points from 0 to 63, as in [46]; a TOS byte is four times its code point",
+            )?;
+            if let Some(twice) = dscp.iter().find(|dscp| {
+                self.classes[..index]
+                    .iter()
+                    .any(|earlier| earlier.dscp.contains(dscp))
+            }) {
+                return Err(Invalid::new(
+                    &key("dscp"),
+                    format!("{twice} is in an earlier class too; remove it from one"),
+                ));
+            }
+            require(
+                !max_age.is_zero() && *max_age <= Duration::from_secs(60),
+                &key("max-age"),
+                "must be above 0s, and at most 1m",
+            )?;
+        }
+        Ok(())
     }
 
     pub(super) fn validate(&self, xtr: Option<&Xtr>) -> Result<(), Invalid> {
@@ -104,9 +174,10 @@ impl Rsu {
             .try_for_each(|&eid| xtr.require_access("rsu.roaming", eid))?;
         require_unicast("rsu.neighbours", &self.neighbours)?;
         require(self.rings.len() <= 4, "rsu.rings", "may hold 4 radii")?;
+        self.validate_classes()?;
         let ms = Duration::from_millis;
         for (key, value, range) in [
-            ("rsu.hold", self.hold, ms(0)..=ms(10_000)),
+            ("rsu.hold", self.hold, ms(0)..=ms(60_000)),
             ("rsu.hold-margin", self.hold_margin, ms(0)..=ms(10_000)),
             (
                 "rsu.solicit-interval",

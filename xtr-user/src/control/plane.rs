@@ -314,6 +314,14 @@ pub enum Event {
         host: Host,
         from: Attachment,
     },
+    /// A station has answered the probe with this tag.
+    Answered {
+        at: Instant,
+        host: Host,
+        tag: u8,
+    },
+    /// A copy of a packet that the kernel has delivered to a station, or to a multicast group.
+    Delivered(Arrival),
     Used(Destination),
     /// A watched cohort has had a packet. [`Self::Used`] says the same of a watched route.
     Active(CohortId),

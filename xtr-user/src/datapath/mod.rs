@@ -235,7 +235,7 @@ impl Datapath {
             tracks: self.outbound.tracks().into(),
             pitr: (!xtr.pitr.is_empty()).into(),
             petr: (!xtr.petr.is_empty()).into(),
-            rsu: self.cx.rsu.is_some().into(),
+            rsu: Rsu::kernel_mode(self.cx.rsu.as_ref()),
             generic: self.cx.ports.is_generic().into(),
             version: xtr.map_version,
             heeded: heed(xtr.echo_nonce, flag::NONCE)

@@ -82,6 +82,7 @@ fn pinned_maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
         "counters",
         "budgets",
         "copies",
+        "numbers",
     ];
     let sized = sized
         .into_iter()

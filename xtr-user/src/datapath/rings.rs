@@ -11,7 +11,10 @@ use super::{
 };
 use crate::{
     control::router::plane::{Arrival, Attachment, Destination, Event, Host, Origin, Port},
-    wire::{Mac, packet::Packet},
+    wire::{
+        Mac,
+        packet::{Packet, PacketNumber},
+    },
 };
 
 /// What waited longer than this, for a process that was not running, is no longer worth sending.
@@ -153,6 +156,11 @@ fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Op
             source: host,
             header: event.header,
         },
+        event::ANSWERED => Event::Answered {
+            at: cx.clock.instant(event.time_ns)?,
+            host,
+            tag: event.header[0] as u8,
+        },
         event::HEARD => Event::Heard {
             at: cx.clock.instant(event.time_ns)?,
             host,
@@ -176,6 +184,9 @@ fn arrival(
         packet.ok_or("dropped a packet whose IP header is damaged"),
     )?;
     if cx.clock.now_ns() > punt.time_ns + SHELF_LIFE_NS {
+        if punt.origin.kind == origin::DELIVERED {
+            return None;
+        }
         cx.faults.note(
             "too_late",
             "dropped a packet that had waited two seconds for the controller",
@@ -197,7 +208,7 @@ fn arrival(
     };
     let origin = match kind {
         origin::ACCESS => Origin::Access(from),
-        origin::TUNNEL => Origin::Tunnel {
+        origin::TUNNEL | origin::DELIVERED => Origin::Tunnel {
             rloc: narrow(rloc),
             ttl: outer_ttl,
             tos: outer_tos,
@@ -215,9 +226,10 @@ fn arrival(
         at: cx.clock.instant(punt.time_ns)?,
         instance,
         origin,
-        packet,
+        packet: packet.with_number(PacketNumber::new(punt.origin.number())),
     };
     Some(match punt.remainder_of {
+        0 if kind == origin::DELIVERED => Event::Delivered(arrival),
         0 => Event::Packet(arrival),
         set => Event::Remainder(arrival, outbound.sets.remainder(set)),
     })

@@ -293,8 +293,12 @@ impl Sockets {
                     header[0] & xtr_common::flag::UNSUPPORTED == 0
                 };
                 let inner = packet::split_lisp_header(&self.buffer[..len]).filter(plain);
-                let inner =
-                    inner.and_then(|(_, instance, bytes)| Some((instance, Packet::parse(bytes)?)));
+                let inner = inner.and_then(|(header, instance, bytes)| {
+                    Some((
+                        instance,
+                        Packet::parse(bytes)?.with_number(packet::PacketNumber::in_header(header)),
+                    ))
+                });
                 if let Some((instance, packet)) = cx
                     .faults
                     .check("malformed", inner.ok_or("dropped a malformed data packet"))

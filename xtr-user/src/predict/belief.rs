@@ -55,6 +55,9 @@ pub(super) struct Belief {
     /// Until this time a copy for the RSU behind is an extra one, not taken from the look-ahead.
     pub wary_until: Instant,
     pub rivals: SmallVec<[Rival; 1]>,
+    /// The RSU that last heard the vehicle by radio, and when. It holds what the vehicle misses in a
+    /// gap, so it needs every packet even when fixes have placed the vehicle elsewhere.
+    pub served: Option<(Node, Instant)>,
     heading: Option<Direction>,
     arrived: Instant,
     /// This is false if the vehicle may have been here for a while by the time that it was believed.
@@ -73,6 +76,7 @@ impl Belief {
             linger_until: now,
             wary_until: now + settings.settle_time,
             rivals: SmallVec::new(),
+            served: None,
             heading: None,
             arrived: now,
             saw_arrival: false,
@@ -121,6 +125,9 @@ impl Belief {
         }
         self.rivals.retain(|rival| rival.node != node);
         (self.node, self.kind, self.heard) = (node, kind, now);
+        if kind != EvidenceKind::Fix {
+            self.served = Some((node, now));
+        }
         moved
     }
 
@@ -218,6 +225,7 @@ impl Belief {
         let found = towards(ahead).or_else(|| Some(towards(behind)?.reversed()));
         self.heading = self.heading.and(found);
         self.node = node;
+        self.served = self.served.and_then(|(node, at)| Some((map(node)?, at)));
         let remap = |rival: &mut Rival| map(rival.node).map(|node| rival.node = node).is_some();
         self.rivals.retain(remap);
         Some(self)

@@ -59,6 +59,8 @@ pub struct Tracker {
     fixes: Option<Box<Fixes>>,
     window: SmallVec<[IpAddr; 3]>,
     /// When the window must be chosen again, even if the evidence has not aged.
+    /// When each RLOC of the window entered it.
+    entered: SmallVec<[Instant; 3]>,
     expires: Option<Instant>,
     /// The time that the window was chosen for.
     now: Instant,
@@ -106,6 +108,7 @@ impl Tracker {
             belief: None,
             fixes: None,
             window: SmallVec::new(),
+            entered: SmallVec::new(),
             expires: None,
             now,
             started: now,
@@ -201,6 +204,12 @@ impl Tracker {
     /// The RLOCs that get copies: 1 to [`MAX_WINDOW`] of them, in no promised order.
     pub fn window(&self) -> &[IpAddr] {
         &self.window
+    }
+
+    /// Since when an RSU has been in the window without a break.
+    pub fn in_window_since(&self, rloc: IpAddr) -> Option<Instant> {
+        let place = self.window.iter().position(|&other| other == rloc)?;
+        self.entered.get(place).copied()
     }
 
     pub fn path(&self) -> &Arc<Path> {
@@ -382,7 +391,11 @@ impl Tracker {
         let (rlocs, expires) = (changed.then(|| rlocs.collect()), window.expires);
         drop(window);
         if let Some(rlocs) = rlocs {
-            self.window = rlocs;
+            let rlocs: SmallVec<_> = rlocs;
+            let entered = rlocs
+                .iter()
+                .map(|&rloc| self.in_window_since(rloc).unwrap_or(now));
+            (self.entered, self.window) = (entered.collect(), rlocs);
         }
         (self.now, self.expires, self.lost) = (now, expires, !located && !covers);
         changed

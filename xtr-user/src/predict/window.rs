@@ -21,6 +21,8 @@ pub(super) const WIDENINGS: u32 = 3;
 /// The sweep halves its speed after each pass, this many times, so that absent vehicles are cheap.
 const SLOWDOWNS: u32 = 5;
 const PARKED_COPIES: usize = 2;
+/// No RSU holds packets through a longer gap.
+const LONGEST_HOLD: Duration = Duration::from_secs(60);
 
 /// What the last fix contributes.
 #[derive(Clone, Copy)]
@@ -69,10 +71,12 @@ impl<'a> Window<'a> {
             if reach.parked {
                 self.nodes.truncate(PARKED_COPIES);
             }
+            self.last_server(belief);
             self.rivals(belief, false);
             return;
         }
 
+        self.last_server(belief);
         let heading = belief.heading(self.graph, self.settings);
         let depth = self.settings.depth();
         self.predict(belief, heading, depth.min(2));
@@ -92,6 +96,14 @@ impl<'a> Window<'a> {
             self.sweep(stale + self.settings.stale_after * WIDENINGS, kept);
         } else if step > 0 {
             self.widen(belief.node, heading, step);
+        }
+    }
+
+    fn last_server(&mut self, belief: &Belief) {
+        if let Some((node, heard)) = belief.served.filter(|(node, _)| *node != belief.node)
+            && self.before(heard + LONGEST_HOLD)
+        {
+            self.extend([node]);
         }
     }
 

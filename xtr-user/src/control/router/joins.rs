@@ -29,6 +29,8 @@ pub enum Task {
     Announce,
     /// Tell the RSUs in the station's window to join its channels.
     TellWindow,
+    /// Tell the RSU that has taken the station over to join its channels.
+    TellSuccessor(IpAddr),
     /// Join a channel, because the station may come to us.
     Accept { from: IpAddr, channel: Channel },
     /// The same, on the word of an ITR that relays for `from`.
@@ -87,6 +89,11 @@ impl Joins {
         match (task, rsu) {
             (Task::Announce, Some(_)) => self.announce(cx, view, station),
             (Task::TellWindow, Some(rsu)) => self.tell_window(cx, view, rsu, station),
+            (Task::TellSuccessor(successor), _) => {
+                for channel in view.multicast.channels_of(station) {
+                    self.tell(successor, station, Body::Join(channel));
+                }
+            }
             (Task::Announce | Task::TellWindow, None) => {}
             (Task::Accept { from, channel }, Some(rsu)) => {
                 self.accept(cx, view, rsu, station, from, channel)

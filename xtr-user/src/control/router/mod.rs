@@ -270,6 +270,14 @@ impl Router {
             Event::Heard { at, host, from } => {
                 parts.with_rsu(kernel, |rsu, around| rsu.on_heard(at, host, from, around))
             }
+            Event::Answered { at, host, tag } => {
+                parts.with_rsu(kernel, |rsu, around| rsu.on_answer(at, host, tag, around))
+            }
+            Event::Delivered(arrival) => {
+                if let Some(arrival) = parts.slow_path.decapsulate(arrival) {
+                    parts.keep_delivered(arrival, kernel);
+                }
+            }
             Event::Used(destination) => parts.map_cache.on_used(cx, destination),
             Event::Active(id) => parts.vehicles.on_active(cx, id),
             Event::Header {
@@ -391,6 +399,13 @@ impl Router {
         report::map_cache(&self.parts)
     }
 
+    pub fn show_handovers(&self) -> status::handover::Handovers {
+        let handovers = self.parts.rsu.as_ref().map(RoadSideUnit::handovers);
+        status::handover::Handovers {
+            handovers: handovers.unwrap_or_default(),
+        }
+    }
+
     pub fn show_vehicles(&self) -> status::router::Vehicles {
         report::vehicles(&self.parts)
     }
@@ -424,6 +439,11 @@ impl Router {
             Body::Relay => parts
                 .vehicles
                 .relay_claim(&parts.map_cache, from, host, nonce),
+            Body::Forward { to, body } => {
+                parts
+                    .vehicles
+                    .forward(&parts.cx, &parts.map_cache, from, (host, nonce), to, body)
+            }
             Body::Join(channel) => parts.run_join(host, Task::Accept { from, channel }),
             Body::RelayJoin(channel) => parts.run_join(host, Task::Relay { from, channel }),
             Body::RelayedJoin { from: rsu, channel } => parts.run_join(
@@ -436,7 +456,7 @@ impl Router {
             ),
             // It answers either a claim that we have relayed, or one of our own.
             Body::Yield(mark) => {
-                parts.vehicles.relay_yield(host, nonce, mark);
+                parts.vehicles.relay_yield(from, host, nonce, mark);
                 parts.with_rsu(kernel, |rsu, around| rsu.on_message(from, message, around));
             }
             _ if parts.rsu.is_none() => self.drops.unexpected_message += 1,

@@ -39,7 +39,7 @@ const QUERY_INTERVAL: Duration = Duration::from_secs(QUERY_INTERVAL_S as u64);
 /// (RFC 3376 §8.4).
 const LIFETIME: Duration = Duration::from_secs(3 * QUERY_INTERVAL_S as u64 + 2);
 /// How long a vehicle that is not here is kept, after the last word from the RSU that has it.
-const EXPECTED: Duration = Duration::from_secs(1);
+const EXPECTED: Duration = Duration::from_millis(600);
 /// How long the unknown listeners of an earlier process have to answer our query.
 const INHERITED: Duration = Duration::from_secs(5);
 /// The level at which a receiver's router stands in a replication list (RFC 8378 §5.1.1).
@@ -325,7 +325,7 @@ impl Multicast {
             .push_back(station.map_or(Outcome::UnknownSender(from), Outcome::StationReported));
     }
 
-    /// Joins a channel for a station that is not here, on the word of the RSU that has it.
+    /// Joins a channel for a station, on the word of the RSU that has or had it.
     pub fn expect_station(
         &mut self,
         cx: &Context,
@@ -334,11 +334,14 @@ impl Multicast {
         channel: Channel,
     ) {
         let group = station.sibling(channel.group);
-        if !is_present(rsu, station)
+        // What a station that is here has said itself comes first.
+        let is_here = is_present(rsu, station);
+        if !(is_here && self.by_member.contains(&(station, channel.group)))
             && let Some(listener) = self.listener(cx, group, station.address)
         {
             listener.sources.insert(channel.source);
-            self.keep_listener(cx, rsu, group, station.address, EXPECTED);
+            let lifetime = if is_here { LIFETIME } else { EXPECTED };
+            self.keep_listener(cx, rsu, group, station.address, lifetime);
         }
     }
 
@@ -505,13 +508,23 @@ impl Multicast {
         self.serve_group(cx, rsu, group);
     }
 
-    /// Brings the kernel and the Map-Servers up to date with a group's listeners.
-    fn serve_group(&mut self, cx: &Context, rsu: Option<&RoadSideUnit>, group: Host) {
-        let members = self.by_group.get(&group);
-        let listeners = || members.into_iter().flatten();
-        // The kernel can deliver the group itself if all its listeners are here, on one port.
-        let ports: BTreeSet<_> = listeners()
-            .map(|(&member, listener)| port_of(rsu, group.sibling(member), listener))
+    /// The kernel has begun or ceased to deliver to a station.
+    pub fn on_gate_moved(&mut self, rsu: Option<&RoadSideUnit>, station: Host) {
+        for group in self.groups_of(station).collect::<Vec<_>>() {
+            self.write_group(rsu, group);
+        }
+    }
+
+    /// The kernel delivers a group itself if all its listeners are on one port, and none of them has
+    /// packets waiting.
+    fn write_group(&mut self, rsu: Option<&RoadSideUnit>, group: Host) {
+        let ports: BTreeSet<_> = (self.by_group.get(&group).into_iter().flatten())
+            .map(|(&member, listener)| {
+                let member = group.sibling(member);
+                let is_flowing =
+                    listener.from.is_some() || rsu.is_some_and(|rsu| rsu.is_flowing(member));
+                port_of(rsu, member, listener).filter(|_| is_flowing)
+            })
             .collect();
         let mac = link::group_mac(group.address);
         self.outcomes
@@ -520,8 +533,12 @@ impl Multicast {
                 [Some(port)] => Action::Station(group, Some(Attachment { port, mac })),
                 _ => Action::Station(group, None),
             }));
+    }
 
-        let wanted: BTreeSet<_> = listeners()
+    /// Brings the kernel and the Map-Servers up to date with a group's listeners.
+    fn serve_group(&mut self, cx: &Context, rsu: Option<&RoadSideUnit>, group: Host) {
+        self.write_group(rsu, group);
+        let wanted: BTreeSet<_> = (self.by_group.get(&group).into_iter().flatten())
             .flat_map(|(_, listener)| &listener.sources)
             .copied()
             .collect();

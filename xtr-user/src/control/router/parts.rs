@@ -3,7 +3,7 @@
 
 use std::time::SystemTime;
 
-use rand::{SeedableRng, rngs::StdRng};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::{
     context::Context,
@@ -58,7 +58,7 @@ impl Parts {
             rsu: None,
             multicast: Multicast::new(&cx, wall),
             joins: Joins::default(),
-            slow_path: SlowPath::new(),
+            slow_path: SlowPath::new(rng.random()),
             outbox: Outbox::default(),
             cx,
         }
@@ -254,6 +254,12 @@ impl Parts {
             }
             Outcome::Reattached(station) => self.multicast.on_station_moved(cx, rsu, station),
             Outcome::StillHere(station) => self.run_join(station, Task::Announce),
+            Outcome::GateMoved(station) => self.multicast.on_gate_moved(rsu, station),
+            Outcome::StillAwaited(station) => {
+                self.multicast.on_station_moved(cx, rsu, station);
+                self.run_join(station, Task::TellWindow);
+            }
+            Outcome::Lent { station, to } => self.run_join(station, Task::TellSuccessor(to)),
             Outcome::Departed {
                 station,
                 taken_over,
@@ -356,6 +362,20 @@ impl Parts {
         self.with_rsu(kernel, |rsu, around| {
             rsu.on_packet(recipient, arrival, around)
         });
+    }
+
+    /// Gives the RSU its copy of a packet that the kernel has delivered.
+    pub fn keep_delivered(&mut self, arrival: Arrival, kernel: &dyn Kernel) {
+        if !arrival.packet.destination.is_multicast() {
+            return self.with_rsu(kernel, |rsu, around| {
+                rsu.on_delivered(arrival.to(), arrival, around)
+            });
+        }
+        for station in self.multicast.recipients(&arrival).stations {
+            self.with_rsu(kernel, |rsu, around| {
+                rsu.on_delivered(station, arrival.clone(), around)
+            });
+        }
     }
 
     /// Gives the RSU an input, if this router is one.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{
     map_cache::MapCache,
     multicast::Multicast,
-    vehicles::{CLAIM_HOPS, Vehicle, Vehicles},
+    vehicles::{Vehicle, Vehicles},
 };
 use crate::control::{plane::Host, rsu::Routing};
 
@@ -25,11 +25,9 @@ impl<'a> View<'a> {
 }
 
 impl Routing for View<'_> {
-    fn path_neighbours(&self, vehicle: Host, rsu: IpAddr) -> Vec<IpAddr> {
+    fn path_neighbours(&self, vehicle: Host, rsu: IpAddr, hops: usize) -> Vec<IpAddr> {
         let vehicle = self.vehicle_passing(vehicle, rsu);
-        vehicle.map_or_else(Vec::new, |vehicle| {
-            vehicle.path.graph.neighbours(rsu, CLAIM_HOPS)
-        })
+        vehicle.map_or_else(Vec::new, |vehicle| vehicle.path.graph.neighbours(rsu, hops))
     }
 
     fn is_on_path(&self, vehicle: Host, rsu: IpAddr) -> bool {

@@ -11,8 +11,8 @@ use crate::{
 
 /// What an RSU reads of the router's other parts.
 pub trait Routing {
-    /// The RSUs near `rsu` on the vehicle's path. There are none until its mapping is cached.
-    fn path_neighbours(&self, vehicle: Host, rsu: IpAddr) -> Vec<IpAddr>;
+    /// The RSUs up to `hops` steps from `rsu` on the vehicle's path. There are none until its mapping is cached.
+    fn path_neighbours(&self, vehicle: Host, rsu: IpAddr, hops: usize) -> Vec<IpAddr>;
     /// Whether the vehicle's mapping is cached, and lists `rsu` in its path.
     fn is_on_path(&self, vehicle: Host, rsu: IpAddr) -> bool;
     /// The multicast groups that a station listens to.
@@ -64,6 +64,12 @@ pub enum Outcome {
     Reattached(Host),
     /// A station is still here, so the RSUs ahead should be reminded of its multicast channels.
     StillHere(Host),
+    /// The kernel has begun or ceased to deliver to a station, and its multicast groups must follow.
+    GateMoved(Host),
+    /// A station is out of range, and its packets, multicast too, are still ours to hold.
+    StillAwaited(Host),
+    /// Another RSU has taken a station over, and may not know its multicast channels.
+    Lent { station: Host, to: IpAddr },
     /// A station has left. `taken_over` says that another router is known to have it.
     Departed { station: Host, taken_over: bool },
     /// A vehicle is at `rsu`, which may be this one. This is evidence for the router's own tracker.
@@ -81,6 +87,13 @@ pub struct Counters {
     pub suppressed: u64,
     pub expired: u64,
     pub solicitations: u64,
+    /// Those of the solicitations that went to everyone.
+    pub broadcasts: u64,
+    /// Spells in which a station stopped answering, after which packets were sent again.
+    pub fades: u64,
+    /// Packets that another RSU has sent us because we lacked them, and that we have sent to one.
+    pub fetched: u64,
+    pub supplied: u64,
     pub claims_unanswered: u64,
     pub reports_sent: u64,
 }
@@ -92,5 +105,9 @@ pub struct Drops {
     pub station_absent: u64,
     pub stations_full: u64,
     pub hold_full: u64,
+    /// Packets that were older than the `max-age` of their class.
+    pub max_age: u64,
+    /// Packets that the previous RSU listed, and then failed to send.
+    pub unsupplied: u64,
     pub unexpected_message: u64,
 }

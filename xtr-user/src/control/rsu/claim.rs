@@ -1,5 +1,5 @@
-//! The hand-over between two RSUs. The new one claims the station; the old one stops delivering and
-//! says how far it got; the new one releases the rest.
+//! The start of a hand-over. The RSU that hears a station claims it from its neighbours; the one
+//! that had it stops delivering and yields; the new one then reads that one's ledger.
 
 use std::{
     net::IpAddr,
@@ -9,237 +9,201 @@ use std::{
 use rand::RngExt;
 
 use super::{
-    Outcome, RoadSideUnit, Surroundings,
-    hold::Handoff,
-    station::{Claim, State},
+    ledger::Entry,
+    reader::Reader,
+    shared::{Peer, Shared, Wake},
 };
 use crate::{
-    config::rsu::Mode,
-    control::plane::{Action, Attachment, Host},
-    wire::handover::{Body, Mark},
+    control::plane::Host,
+    wire::handover::{Body, GivenUp, Lender, Mark, Page},
 };
 
-/// A claim is sent this often and this many times; then everything held is released.
+/// A claim is repeated this often. It is given up after `TRIES`, or after `TRIES_IF_KNOWN` if some
+/// RSU has said that it has the station.
 const RETRY: Duration = Duration::from_millis(20);
 const TRIES: u8 = 5;
-/// A station that is heard this soon after we gave it up, twice in a row, is in range of two RSUs.
-/// Then both deliver for a while, so that they do not take it from each other with every packet.
-const REBOUND: Duration = Duration::from_millis(25);
-const SHARED: Duration = Duration::from_millis(200);
+const TRIES_IF_KNOWN: u8 = 30;
+/// The most entries that are taken from another RSU's ledger.
+const MAX_LISTED: usize = 1 << 18;
 
-impl RoadSideUnit {
-    /// The kernel has seen a frame from a roaming EID.
-    pub fn on_heard(&mut self, at: Instant, host: Host, from: Attachment, around: Surroundings) {
-        let host = self.station_for(host);
-        let known = self.stations.all.contains_key(&host);
-        let Some(station) = self.station(host, true) else {
-            return;
-        };
-        // It was heard before we gave it up.
-        if known && station.is_away() && station.at.is_some() && at <= station.since {
-            return;
-        }
-        let moved = station.at.replace(from) != Some(from);
-        station.heard = station.heard.max(Some(at));
-        match station.state {
-            State::Away => {
-                let rebound = station.ceded_to.is_some() && at < station.since + REBOUND;
-                station.rebounds = if rebound {
-                    station.rebounds.saturating_add(1)
-                } else {
-                    0
-                };
-                station.shared_until = (station.rebounds > 1).then_some(at + SHARED);
-                tracing::debug!(eid = %host, "a station has come");
-                self.counters.arrivals += 1;
-                self.claim(host, around);
-            }
-            State::Present if moved => {
-                self.act(Action::Station(host, Some(from)));
-                self.outcomes.push_back(Outcome::Reattached(host));
-            }
-            _ => {}
-        }
-    }
+/// The RSU that is taken to have served a station last.
+#[derive(Clone, Copy, Debug)]
+pub struct Predecessor {
+    pub peer: Peer,
+    pub mark: Mark,
+}
 
-    pub(super) fn claim(&mut self, host: Host, around: Surroundings) {
-        let Some(station) = self.stations.all.get(&host) else {
-            return;
-        };
-        let (subject, alone) = (station.subject, station.shared_until.is_none());
-        let predictive = self.config.mode == Mode::Predictive;
-        let neighbours = if predictive && alone {
-            self.neighbours_of(subject, around.routing)
-        } else {
-            Vec::new()
-        };
-        let awaited: Vec<_> = neighbours
-            .iter()
-            .copied()
-            .filter(|&rloc| self.links.can_send_to(rloc))
-            .collect();
-        // A channel's ITR knows the path only if it has had to relay joins.
-        let out_of_reach = awaited.len() < neighbours.len();
-        let (nonce, relaying) = (self.rng.random(), awaited.is_empty() || out_of_reach);
-        let Some(station) = self.stations.all.get_mut(&host) else {
-            return;
-        };
-        let relay = station
-            .itrs
-            .iter()
-            .max_by_key(|(_, last)| *last)
-            .map(|(itr, _)| *itr)
-            .or_else(|| station.channel.filter(|_| out_of_reach)?.1)
-            .filter(|_| predictive && alone);
-        let worth_waiting = station.hold.len() > 0 && (!awaited.is_empty() || relay.is_some());
-        station.ceded_to = None;
-        let claim = Claim {
-            nonce,
-            asked: self.now,
+/// Another RSU's ledger, as far as it has been read.
+pub struct Borrowed {
+    pub reader: Reader,
+    pub entries: Vec<Entry>,
+    pub settled_before: Option<Instant>,
+    pub given_up: GivenUp,
+}
+
+pub struct Claim {
+    pub nonce: u64,
+    pub asked: Instant,
+    tries: u8,
+    most_tries: u8,
+    /// The neighbours that have not answered.
+    awaited: Vec<IpAddr>,
+    /// The ITR knows where the station was, and can reach RSUs that we cannot. It is asked to pass
+    /// the claim on unless a neighbour settles it at once.
+    relay: Option<IpAddr>,
+    is_relaying: bool,
+    next_try: Instant,
+    is_decided: bool,
+    pub best: Option<Predecessor>,
+    pub borrowed: Option<Borrowed>,
+}
+
+impl Claim {
+    /// `custodian` is the RSU that has said last that it has the station.
+    pub fn new(
+        mut neighbours: Vec<IpAddr>,
+        relay: Option<IpAddr>,
+        custodian: Option<Peer>,
+        shared: &mut Shared,
+    ) -> Self {
+        if let Some(Peer { rloc, .. }) = custodian.filter(|peer| !neighbours.contains(&peer.rloc)) {
+            neighbours.push(rloc);
+        }
+        let all = neighbours.len();
+        neighbours.retain(|&rloc| shared.links.can_send_to(rloc));
+        let mut claim = Self {
+            nonce: shared.rng.random(),
+            asked: shared.now,
             tries: 0,
-            awaited,
+            most_tries: if custodian.is_some() {
+                TRIES_IF_KNOWN
+            } else {
+                TRIES
+            },
+            is_relaying: neighbours.is_empty() || neighbours.len() < all,
+            awaited: neighbours,
             relay,
-            relaying,
+            next_try: shared.now,
+            is_decided: false,
             best: None,
+            borrowed: None,
         };
-        self.stations
-            .set_state(host, State::Claiming(claim.into()), self.now);
-        self.repeat_claim(host, around);
-        self.outcomes.push_back(Outcome::Arrived(host));
-        if predictive {
-            self.prefetch(host, subject.address);
-        }
-        self.report_station(host, around);
-        if !worth_waiting {
-            self.admit(host, around);
-        }
+        // It is nearly always the one that yields, and reading at once saves a round trip.
+        claim.borrow_from(custodian, shared.now);
+        claim
     }
 
-    pub(super) fn repeat_claim(&mut self, host: Host, around: Surroundings) {
-        let Some(station) = self.stations.all.get_mut(&host) else {
-            return;
-        };
-        let State::Claiming(claim) = &mut station.state else {
-            return;
-        };
-        if claim.tries == TRIES {
-            self.counters.claims_unanswered += 1;
-            return self.admit(host, around);
-        }
-        claim.relaying |= claim.tries > 0;
-        claim.tries += 1;
-        let direct = claim.awaited.iter().map(|&rloc| (rloc, Body::Claim));
-        let messages: Vec<_> = direct
-            .chain(
-                claim
-                    .relay
-                    .filter(|_| claim.relaying)
-                    .map(|itr| (itr, Body::Relay)),
-            )
-            .collect();
-        let (nonce, subject) = (claim.nonce, station.subject);
-        messages
-            .into_iter()
-            .for_each(|(rloc, body)| self.tell(rloc, subject, nonce, body));
-        self.timers.set(host, self.now + RETRY);
-    }
-
-    pub(super) fn on_yield(
-        &mut self,
-        from: IpAddr,
-        host: Host,
-        nonce: u64,
-        mark: Option<Mark>,
-        around: Surroundings,
-    ) {
-        let host = self.station_for(host);
-        let Some(State::Claiming(claim)) = self
-            .stations
-            .all
-            .get_mut(&host)
-            .map(|station| &mut station.state)
-        else {
-            return;
-        };
-        if claim.nonce != nonce {
-            return;
-        }
-        claim.awaited.retain(|&rloc| rloc != from);
-        claim.best = claim
-            .best
-            .into_iter()
-            .chain(mark)
-            .min_by_key(|mark| mark.silence);
-        claim.relay.take_if(|itr| *itr == from && claim.relaying);
-        if mark.is_some_and(|mark| mark.serving)
-            || claim.awaited.is_empty() && claim.relay.is_none()
-        {
-            self.admit(host, around);
-        } else if claim.awaited.is_empty() && !claim.relaying {
-            self.repeat_claim(host, around);
-        }
-    }
-
-    /// Releases what the station has missed, and lets the kernel deliver the rest behind it.
-    fn admit(&mut self, host: Host, around: Surroundings) {
-        let Some(State::Claiming(claim)) = self.stations.set_state(host, State::Present, self.now)
-        else {
-            return;
-        };
-        let Some(at) = self.stations.attachment(host) else {
-            return;
-        };
-        let (handoff, margin) = (
-            claim.best.map(|mark| Handoff {
-                mark,
-                asked: claim.asked,
-            }),
-            self.config.hold_margin,
-        );
-        let (held, missed) = self
-            .stations
-            .edit_hold(host, |hold| (hold.len(), hold.release(handoff, margin)))
-            .unwrap_or_default();
-        self.counters.released += missed.len() as u64;
-        self.counters.suppressed += (held - missed.len()) as u64;
-        for arrival in missed {
-            self.hand_to(host, at, arrival);
-        }
-        self.act(Action::Station(host, Some(at)));
-        self.outcomes.push_back(Outcome::Admitted(host, at));
-        self.on_station_timer(host, around);
-    }
-
-    pub(super) fn on_claim(
-        &mut self,
-        from: IpAddr,
-        subject: Host,
-        nonce: u64,
-        around: Surroundings,
-    ) {
-        let (host, now) = (self.station_for(subject), self.now);
-        if !self.may_roam(subject) || !self.trusts(from, subject, around.routing) {
-            self.drops.unexpected_message += 1;
-            return;
-        }
-        let activity = around.kernel.activity(host);
-        let mut mark = None;
-        if let Some(station) = self.stations.all.get_mut(&host)
-            && let Some(heard) = station.heard.max(activity.heard)
-        {
-            mark = Some(Mark {
-                serving: *station.ceded_to.get_or_insert(nonce) == nonce,
-                silence: now.saturating_duration_since(station.lag.served_until(heard)),
-                delivered: activity
-                    .confirmed
-                    .map(|(digest, at)| (digest, heard.saturating_duration_since(at))),
+    fn borrow_from(&mut self, peer: Option<Peer>, now: Instant) {
+        let lender = self
+            .borrowed
+            .as_ref()
+            .map(|borrowed| borrowed.reader.peer.rloc);
+        if lender != peer.map(|peer| peer.rloc) {
+            self.borrowed = peer.map(|peer| Borrowed {
+                reader: Reader::new(peer, self.nonce, now),
+                entries: Vec::new(),
+                settled_before: None,
+                given_up: GivenUp::default(),
             });
-            self.depart(host, true);
         }
-        self.tell(from, subject, nonce, Body::Yield(mark));
-        self.outcomes.push_back(Outcome::Sighted {
-            vehicle: subject,
-            rsu: from,
-        });
+    }
+
+    pub fn has_someone_to_ask(&self) -> bool {
+        !self.awaited.is_empty() || self.relay.is_some()
+    }
+
+    /// Sends the claim to all that have not answered it.
+    pub fn send(&mut self, subject: Host, shared: &mut Shared) {
+        self.is_relaying |= self.tries > 0;
+        self.tries += 1;
+        self.next_try = shared.now + RETRY;
+        for &rloc in &self.awaited {
+            shared.tell(rloc, subject, self.nonce, Body::Claim);
+        }
+        if let Some(itr) = self.relay.filter(|_| self.is_relaying) {
+            shared.tell(itr, subject, self.nonce, Body::Relay);
+        }
+    }
+
+    pub fn on_yield(&mut self, from: IpAddr, mark: Option<Mark>, now: Instant) {
+        if self.is_decided {
+            return;
+        }
+        self.awaited.retain(|&rloc| rloc != from);
+        // The ITR also passes on the answers of RSUs that had the station earlier.
+        self.relay
+            .take_if(|itr| *itr == from && self.is_relaying && mark.is_none());
+        if let Some(mark) = mark
+            && self
+                .best
+                .is_none_or(|best| mark.serving || mark.silence < best.mark.silence)
+        {
+            let peer = match mark.ledger {
+                Some(Lender::Relayed(rloc)) => Peer {
+                    rloc,
+                    via: Some(from),
+                },
+                _ => Peer {
+                    rloc: from,
+                    via: None,
+                },
+            };
+            self.best = Some(Predecessor { peer, mark });
+        }
+        if mark.is_some_and(|mark| mark.serving) || !self.has_someone_to_ask() {
+            self.decide(now);
+        } else if self.awaited.is_empty() && !self.is_relaying {
+            self.next_try = now;
+        }
+    }
+
+    fn decide(&mut self, now: Instant) {
+        self.is_decided = true;
+        let lender = self.best.filter(|best| best.mark.ledger.is_some());
+        self.borrow_from(lender.map(|best| best.peer), now);
+    }
+
+    pub fn on_page(&mut self, from: Peer, page: &Page, now: Instant) {
+        let borrowed = self
+            .borrowed
+            .as_mut()
+            .filter(|it| it.reader.peer.rloc == from.rloc);
+        if let Some(borrowed) = borrowed.filter(|it| it.entries.len() < MAX_LISTED) {
+            let mut batch = borrowed.reader.on_page(page, now, |_, _| true);
+            borrowed.entries.append(&mut batch.entries);
+            borrowed.settled_before = borrowed.settled_before.max(Some(batch.settled_before));
+            borrowed.given_up = batch.given_up;
+        }
+    }
+
+    /// Does what is due, and says whether the claim has ended. Then `borrowed` is a whole ledger,
+    /// or `None`.
+    pub fn run(&mut self, subject: Host, shared: &mut Shared, wake: &mut Wake) -> bool {
+        let now = shared.now;
+        if !self.is_decided && now >= self.next_try {
+            if self.tries < self.most_tries {
+                self.send(subject, shared);
+            } else {
+                shared.counters.claims_unanswered += 1;
+                self.decide(now);
+            }
+        }
+        if !self.is_decided {
+            wake.by(self.next_try);
+        }
+        let Some(Borrowed { reader, .. }) = self
+            .borrowed
+            .as_mut()
+            .filter(|it| it.reader.read_until.is_none())
+        else {
+            return self.is_decided;
+        };
+        if self.is_decided && reader.has_failed(now) {
+            shared.counters.claims_unanswered += 1;
+            self.borrowed = None;
+            return true;
+        }
+        reader.ask(subject, true, shared, wake);
+        false
     }
 }

@@ -1,25 +1,48 @@
-//! The road-side unit (RSU): it knows which roaming EIDs are in range of its radio, and holds
-//! packets for those that are about to be.
+//! The road-side unit (RSU): it knows which roaming EIDs are in range of its radio, and sees to it
+//! that they get every packet, across gaps and fades. A *station* is a roaming EID that an RSU has
+//! heard or expects. A packet is dropped only on evidence that its station has it, or by a limit
+//! that is counted.
 //!
 //! Call [`RoadSideUnit::advance`], give one input, and then take every
-//! [`RoadSideUnit::poll_outcome`]. A *station* is a roaming EID that an RSU has heard or expects.
+//! [`RoadSideUnit::poll_outcome`]. This file only finds the `Station` that an input is for.
+//!
+//! | Part of a station | Job |
+//! |---|---|
+//! | `ledger` | Its packets in order, and what became of each |
+//! | `search` | Soliciting it while it is away |
+//! | `claim`, `reader`, `intake` | Taking it over, reading the previous RSU's ledger, and merging that with our copies |
+//! | `inference` | The same from an RSU that keeps no ledger |
+//! | `downlink`, `probes`, `pacer` | Releasing held packets, and gathering the evidence that they arrived |
+//! | `custody`, `announcer` | Lending the ledger, and telling other RSUs how far it has got |
+//! | `reports` | Telling its ITRs that it is here |
 
+mod announcer;
 mod boundary;
 mod claim;
-mod hold;
+mod custody;
+mod downlink;
+mod history;
+mod inference;
+mod intake;
+mod ledger;
+mod pacer;
+mod probes;
+mod reader;
+mod reports;
+mod search;
+mod shared;
 mod station;
-mod watch;
+mod visit;
 
-use std::{
-    collections::VecDeque,
-    net::IpAddr,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, net::IpAddr, time::Instant};
 
 use rand::rngs::StdRng;
 
 pub use self::boundary::{Counters, Drops, Outcome, Radio, Routing, Surroundings};
-use self::station::{State, Station, Stations};
+use self::{
+    shared::{Load, Peer, Shared},
+    station::Station,
+};
 use super::{
     plane::{Action, Arrival, Attachment, Host, Links, Origin},
     schedule::{Buckets, Deadlines},
@@ -29,68 +52,72 @@ use crate::{
         rsu::{Mode, Rsu},
         xtr::Limits,
     },
-    status::router::{self as status, Presence},
+    status::{
+        handover,
+        router::{self as status, Presence},
+    },
     wire::{
-        IpEid,
-        handover::{Body, Handover},
+        IpEid, Mac,
+        handover::{Body, Handover, NEAR_HOPS},
     },
 };
 
-/// How long to keep soliciting an absent EID that we have reason to expect.
-const SEEK: Duration = Duration::from_millis(400);
+/// The most roaming hosts that are solicited when only a MAC address is known.
+const MAX_GUESSES: usize = 64;
+
+/// A station, and its part of the RSU's load when it last ran.
+struct Slot {
+    station: Box<Station>,
+    load: Load,
+}
 
 pub struct RoadSideUnit {
-    config: Rsu,
-    limits: Limits,
-    links: Links,
-    now: Instant,
-    rng: StdRng,
-    stations: Stations,
-    /// When to look at each station next: to repeat its claim, solicit it, or age it out.
+    shared: Shared,
+    stations: BTreeMap<Host, Slot>,
+    /// When each station next has something to do.
     timers: Deadlines<Host>,
-    solicitations: Buckets,
     /// Allows one Solicit-Map-Request a second for each ITR and station.
     smrs: Buckets,
-    counters: Counters,
-    drops: Drops,
-    outcomes: VecDeque<Outcome>,
 }
 
 impl RoadSideUnit {
     pub fn new(config: Rsu, limits: Limits, links: Links, now: Instant, rng: StdRng) -> Self {
         Self {
-            solicitations: Buckets::new(1, config.solicit_rate),
-            smrs: Buckets::new(4096, 1),
-            config,
-            limits,
-            links,
-            now,
-            rng,
-            stations: Stations::default(),
+            shared: Shared::new(config, limits, links, now, rng),
+            stations: BTreeMap::new(),
             timers: Deadlines::default(),
-            counters: Counters::default(),
-            drops: Drops::default(),
-            outcomes: VecDeque::new(),
+            smrs: Buckets::new(4096, 1),
         }
     }
 
     /// Call this before each input.
     pub fn advance(&mut self, now: Instant) {
-        self.now = self.now.max(now);
+        self.shared.now = self.shared.now.max(now);
     }
 
     pub fn poll_outcome(&mut self) -> Option<Outcome> {
-        self.outcomes.pop_front()
+        self.shared.outcomes.pop_front()
     }
 
     pub fn reconfigure(&mut self, config: Rsu, limits: Limits) {
-        self.solicitations = Buckets::new(1, config.solicit_rate);
-        (self.config, self.limits) = (config, limits);
+        let held = self.shared.config.holds();
+        self.shared.reconfigure(config, limits);
+        if held != self.shared.config.holds() {
+            // Each station starts afresh, with or without a ledger, and stays where it is.
+            let here: Vec<_> = self
+                .stations
+                .keys()
+                .filter_map(|&host| Some((host, self.attachment(host)?)))
+                .collect();
+            for (host, at) in here {
+                self.edit(host, |station, shared| station.restart_visit(at, shared));
+            }
+        }
         self.review_stations();
     }
 
     pub fn set_links(&mut self, links: &Links) {
-        let old = std::mem::replace(&mut self.links, links.clone());
+        let old = std::mem::replace(&mut self.shared.links, links.clone());
         if old.access != links.access {
             self.review_stations();
         }
@@ -98,20 +125,19 @@ impl RoadSideUnit {
 
     /// Forgets every station, because the router is about to stop being an RSU.
     pub fn shut_down(&mut self) {
-        for host in self.stations.all.keys().copied().collect::<Vec<_>>() {
-            self.forget_station(host);
+        for host in self.stations.keys().copied().collect::<Vec<_>>() {
+            self.forget(host);
         }
     }
 
     /// Goes on delivering to a station that an earlier process left in the kernel.
     pub fn inherit(&mut self, host: Host, at: Attachment) {
-        let now = self.now;
-        if let Some(station) = self.station(host, true) {
-            (station.at, station.heard) = (Some(at), Some(now));
-            self.stations.set_state(host, State::Present, now);
+        if self.add(host, true) {
             // This replaces the write that would have stopped its packets for a moment.
-            self.outcomes.pop_back();
-            self.act(Action::Station(host, Some(at)));
+            self.shared.outcomes.pop_back();
+            self.shared
+                .emit(Outcome::Act(Action::Station(host, Some(at))));
+            self.edit(host, |station, shared| station.inherit(at, shared));
         }
     }
 
@@ -121,85 +147,230 @@ impl RoadSideUnit {
 
     /// Fires the one timer that is most overdue, so that the caller can serve packets in between.
     pub fn on_timer(&mut self, around: Surroundings) {
-        if let Some(host) = self.timers.pop_due(self.now) {
-            self.on_station_timer(host, around);
+        if let Some(host) = self.timers.pop_due(self.shared.now) {
+            self.run(host, around, |station, shared| {
+                station.on_timer(shared, around)
+            });
+        }
+    }
+
+    /// The kernel has seen a frame from a roaming EID.
+    pub fn on_heard(&mut self, at: Instant, host: Host, from: Attachment, around: Surroundings) {
+        let host = self.station_for(host);
+        if self.add(host, true) {
+            self.run(host, around, |station, shared| {
+                station.on_heard(at, from, shared, around)
+            });
+        }
+    }
+
+    /// A station has answered a probe.
+    pub fn on_answer(&mut self, at: Instant, host: Host, tag: u8, around: Surroundings) {
+        self.run(host, around, |station, shared| {
+            station.on_answer(at, tag, shared)
+        });
+    }
+
+    /// Delivers or holds a packet for a roaming EID, or for a multicast group that it listens to.
+    pub fn on_packet(&mut self, recipient: Host, arrival: Arrival, around: Surroundings) {
+        let host = self.station_for(recipient);
+        if !self.add(host, false) {
+            return;
+        }
+        if let Origin::Tunnel { rloc: itr, .. } = arrival.origin
+            && self.shared.config.mode == Mode::Reactive
+            && !arrival.packet.destination.is_multicast()
+            && self.attachment(host).is_none()
+            && self.smrs.take(self.shared.now, (itr, host))
+        {
+            // draft-ietf-lisp-eid-mobility §4.2.4.
+            let (moved, sender) = (arrival.to().into(), arrival.from().into());
+            self.shared
+                .emit(Outcome::SolicitMapRequest { itr, moved, sender });
+        }
+        self.run(host, around, |station, shared| {
+            station.on_packet(arrival, false, shared)
+        });
+    }
+
+    /// Keeps a copy of a packet that the kernel has delivered, until that is confirmed.
+    pub fn on_delivered(&mut self, recipient: Host, arrival: Arrival, around: Surroundings) {
+        let host = self.station_for(recipient);
+        if self.add(host, false) {
+            self.run(host, around, |station, shared| {
+                station.on_packet(arrival, true, shared)
+            });
         }
     }
 
     /// Handles a hand-over message from another router.
-    pub fn on_message(&mut self, from: IpAddr, message: Handover, around: Surroundings) {
-        let (host, nonce) = (Host::named_in(&message), message.nonce);
-        match message.body {
-            Body::ReportAck => self.stations.acknowledged(from),
-            Body::Locate => self.on_locate(from, host, around),
-            Body::Claim => self.on_claim(from, host, nonce, around),
-            Body::Yield(mark) => self.on_yield(from, host, nonce, mark, around),
-            _ => self.drops.unexpected_message += 1,
+    pub fn on_message(&mut self, sender: IpAddr, message: Handover, around: Surroundings) {
+        let (subject, nonce, now) = (Host::named_in(&message), message.nonce, self.shared.now);
+        let host = self.station_for(subject);
+        let (from, body) = match message.body {
+            Body::Forwarded { from, body } => (
+                Peer {
+                    rloc: from,
+                    via: Some(sender),
+                },
+                *body,
+            ),
+            body => (
+                Peer {
+                    rloc: sender,
+                    via: None,
+                },
+                body,
+            ),
+        };
+        let is_answer = matches!(body, Body::ReportAck { .. } | Body::Yield(_));
+        if !is_answer && !(self.may_roam(subject) && self.trusts(sender, subject, around.routing)) {
+            self.shared.drops.unexpected_message += 1;
+            return;
         }
+        if matches!(body, Body::ReportAck { .. } | Body::Locate) {
+            self.shared.unacknowledged.remove(&sender);
+        }
+        if matches!(body, Body::Locate | Body::Claim | Body::Presence(_)) {
+            self.add(host, false);
+        }
+        if body == Body::Claim {
+            // What we are about to take over belongs in our answer. The claimant will ask again.
+            if self
+                .get(host)
+                .is_some_and(|station| station.defers_claim(nonce, now))
+            {
+                return;
+            }
+            let mark = self.run(host, around, |station, shared| {
+                station.on_claim(sender, nonce, shared, around)
+            });
+            self.shared
+                .tell(sender, subject, nonce, Body::Yield(mark.flatten()));
+            return self.shared.emit(Outcome::Sighted {
+                vehicle: subject,
+                rsu: sender,
+            });
+        }
+        self.run(host, around, |station, shared| match body {
+            Body::ReportAck { in_window } => {
+                station.on_report_acknowledged(sender, now - in_window, now)
+            }
+            Body::Locate => station.on_locate(sender, subject, shared),
+            Body::Yield(mark) => station.on_yield(sender, nonce, mark, now),
+            Body::Presence(presence) => station.on_presence(from, subject, &presence, shared),
+            Body::Read { from: index, stamp } => {
+                station.on_read(from, nonce, (index, stamp), shared)
+            }
+            Body::Page(page) => station.on_page(from, nonce, Some(&page), shared),
+            Body::Closed => station.on_page(from, nonce, None, shared),
+            Body::Fetch(ids) => station.on_fetch(from, nonce, &ids, shared, around),
+            Body::Supply { id, packet } => {
+                let origin = Origin::Tunnel {
+                    rloc: from.rloc,
+                    ttl: packet.ttl,
+                    tos: packet.tos,
+                };
+                let arrival = Arrival {
+                    at: now,
+                    instance: host.instance,
+                    origin,
+                    packet,
+                };
+                station.on_supply(nonce, id, arrival, shared);
+            }
+            _ => shared.drops.unexpected_message += 1,
+        });
     }
 
     /// The Map-Server says that another router has registered this EID.
     pub fn on_registered_elsewhere(&mut self, eid: IpEid) {
-        self.depart(self.station_for(Host::first_of(eid)), true);
+        self.edit(self.station_for(Host::first_of(eid)), |station, shared| {
+            station.depart(true, shared)
+        });
     }
 
-    /// Delivers or holds a packet for a station, or for a multicast group that it listens to.
-    pub fn on_packet(&mut self, recipient: Host, arrival: Arrival, _around: Surroundings) {
-        let (subject, source, now) = (arrival.to(), arrival.packet.source, self.now);
-        let itr = match arrival.origin {
-            Origin::Tunnel { rloc, .. } => Some(rloc),
-            _ => None,
-        };
-        let unicast = !subject.address.is_multicast();
-        let host = if unicast {
-            self.station_for(recipient)
-        } else {
-            recipient
-        };
-        let Some(station) = self.station(host, false) else {
-            return;
-        };
-        if unicast {
-            station.subject = subject;
-            if let Some(itr) = itr {
-                station.note_itr(itr, now);
+    /// Solicits, at a MAC address, the EIDs that may be behind it: those that packets are held for,
+    /// those that have had it, and the hosts that `roaming` names one by one.
+    pub fn identify(&mut self, mac: Mac) -> Vec<Host> {
+        let is_host = |eid: &&IpEid| eid.prefix.prefix_len() == eid.prefix.max_prefix_len();
+        let named = self
+            .shared
+            .config
+            .roaming
+            .iter()
+            .filter(is_host)
+            .take(MAX_GUESSES);
+        let mut hosts: Vec<_> = named
+            .map(|&eid| self.station_for(Host::first_of(eid)))
+            .collect();
+        hosts.retain(|&host| self.add(host, false));
+        let has_mac = |station: &Station| station.search.mac == Some(mac);
+        let likely = self
+            .stations
+            .iter()
+            .filter(|(_, Slot { station, .. })| station.held() > 0 || has_mac(station));
+        hosts.extend(likely.map(|(host, _)| *host));
+        hosts.sort_unstable();
+        hosts.dedup();
+        hosts.retain(|&host| self.attachment(host).is_none());
+        for &host in &hosts {
+            self.edit(host, |station, shared| {
+                station.search.seek_at(mac, shared.now);
+                shared.solicit_anywhere(host, Some(mac));
+            });
+        }
+        hosts
+    }
+
+    /// Handles the radio's word that a station has attached or left. Gives the stations that this
+    /// concerns, or why there are none.
+    pub fn on_radio(&mut self, attach: bool, station: Radio) -> Result<Vec<Host>, String> {
+        let hosts = match station {
+            Radio::Eid(host) if !self.may_roam(host) => {
+                return Err(format!(
+                    "{host} is not a roaming EID here; add it to `roaming` under [rsu]"
+                ));
             }
-        } else {
-            station.channel = Some((now, itr));
-        }
-        if let (State::Present, Some(at)) = (&station.state, station.at) {
-            return self.hand_to(host, at, arrival);
-        }
-        let path_of = station.subject;
-        let fresh_source = station.prefetched.replace(source) != Some(source);
-        self.seek(host);
-        if self.config.mode == Mode::Reactive {
-            // draft-ietf-lisp-eid-mobility §4.2.4.
-            if let Some(itr) = itr.filter(|&itr| unicast && self.smrs.take(now, (itr, host))) {
-                self.outcomes.push_back(Outcome::SolicitMapRequest {
-                    itr,
-                    moved: subject.into(),
-                    sender: arrival.from().into(),
+            Radio::Eid(host) if attach => {
+                let host = self.station_for(host);
+                if !self.add(host, true) {
+                    return Err(
+                        "the table of stations is full; raise `stations` under [xtr.limits]".into(),
+                    );
+                }
+                self.edit(host, |station, shared| {
+                    station.is_attached = true;
+                    station.search.seek(shared.now);
+                    shared.solicit_anywhere(host, station.search.mac);
                 });
+                return Ok(vec![host]);
             }
-            self.drops.station_absent += 1;
-            return;
+            Radio::Mac(mac) if attach => {
+                if self.shared.attached.len() >= self.shared.limits.stations as usize {
+                    self.shared.attached.clear();
+                }
+                self.shared.attached.insert(mac);
+                return Ok(self.identify(mac));
+            }
+            Radio::Eid(host) => vec![self.station_for(host)],
+            Radio::Mac(mac) => {
+                self.shared.attached.remove(&mac);
+                self.visitors()
+                    .filter(|(_, at)| at.mac == mac)
+                    .map(|(host, _)| host)
+                    .collect()
+            }
+        };
+        for &host in &hosts {
+            self.edit(host, |station, shared| station.depart(false, shared));
         }
-        if self.config.hold.is_zero() {
-            self.drops.station_absent += 1;
-        } else {
-            self.hold(host, arrival);
-        }
-        if fresh_source {
-            // Neither its first answer nor our claim should wait for the mapping system.
-            self.prefetch(host, source);
-            self.prefetch(host, path_of.address);
-        }
+        Ok(hosts)
     }
 
     /// The station that takes an address's packets: the router of its network, or the host itself.
     pub fn station_for(&self, host: Host) -> Host {
-        let networks = self.config.networks.iter();
+        let networks = self.shared.config.networks.iter();
         networks
             .filter(|network| network.prefix.covers(&host.into()))
             .max_by_key(|network| network.prefix.prefix.prefix_len())
@@ -211,13 +382,7 @@ impl RoadSideUnit {
 
     /// A station's own address, and the networks behind it.
     pub fn prefixes_of(&self, station: Host) -> Vec<IpEid> {
-        let behind = self.config.networks.iter().filter(|network| {
-            (network.prefix.instance, network.router) == (station.instance, station.address)
-        });
-        [station.into()]
-            .into_iter()
-            .chain(behind.map(|network| network.prefix))
-            .collect()
+        self.shared.prefixes_of(station)
     }
 
     /// Whether packets for this address are being delivered here.
@@ -227,209 +392,198 @@ impl RoadSideUnit {
 
     /// Where a station's packets are being delivered, if they are.
     pub fn attachment(&self, station: Host) -> Option<Attachment> {
-        self.stations.attachment(station)
+        self.get(station)?.attachment()
     }
 
-    /// The stations that have been heard here and have not left.
+    /// Whether the kernel may deliver to a station, because nothing has to go first.
+    pub fn is_flowing(&self, station: Host) -> bool {
+        self.get(station)
+            .is_some_and(|station| station.gate.is_some())
+    }
+
+    /// The stations that this process has heard, and that have not left.
     pub fn stations_here(&self) -> impl Iterator<Item = Host> {
-        self.stations.present()
+        let is_heard = |host: &Host| {
+            self.get(*host)
+                .is_some_and(|station| station.heard.is_some())
+        };
+        self.visitors().map(|(host, _)| host).filter(is_heard)
     }
 
     /// The station that speaks from a MAC address, in the instance and address family of `like`.
     pub fn station_at(&self, from: Attachment, like: Host) -> Option<Host> {
-        self.stations.behind(from, like)
+        let alike = |host: Host| {
+            host.instance == like.instance && host.address.is_ipv4() == like.address.is_ipv4()
+        };
+        self.visitors()
+            .find(|&(host, at)| at == from && alike(host))
+            .map(|(host, _)| host)
     }
 
     /// The ITR that last sent a multicast packet for a station.
     pub fn multicast_itr(&self, station: Host) -> Option<IpAddr> {
-        self.stations.channel_itr(station)
+        self.get(station)?.other_itr
     }
 
     /// The RSUs from which a vehicle may come.
     pub fn neighbours_of(&self, vehicle: Host, routing: &dyn Routing) -> Vec<IpAddr> {
-        let mut all = self.config.neighbours.clone();
-        for &own in &self.links.rlocs {
-            all.extend(routing.path_neighbours(vehicle, own));
-        }
-        all.retain(|&rloc| !self.links.is_own_rloc(rloc));
-        all.sort_unstable();
-        all.dedup();
-        all
+        self.shared.neighbours(vehicle, NEAR_HOPS, routing)
     }
 
     /// Whether a router may be told that a vehicle is here, or may take it away.
     pub fn trusts(&self, router: IpAddr, vehicle: Host, routing: &dyn Routing) -> bool {
-        let Rsu {
-            itrs, neighbours, ..
-        } = &self.config;
-        itrs.is_empty()
-            || neighbours.contains(&router)
-            || itrs.iter().any(|itr| itr.prefix.contains(&router))
-            || routing.is_on_path(vehicle, router)
+        self.shared.trusts(router, vehicle, routing)
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.counters
+        &self.shared.counters
     }
 
     pub fn drops(&self) -> &Drops {
-        &self.drops
+        &self.shared.drops
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.stations.held_bytes
+        self.shared.load.bytes
+    }
+
+    /// The recent hand-overs to this RSU, newest first.
+    pub fn handovers(&self) -> Vec<handover::Handover> {
+        self.shared.history.status(self.shared.now)
     }
 
     pub fn station_status(&self, host: Host) -> Option<status::Station> {
-        let station = self.stations.all.get(&host)?;
-        let link = station.at.and_then(|at| self.links.access_link(at.port));
+        let station = self.get(host)?;
+        let link = station
+            .at
+            .and_then(|at| self.shared.links.access_link(at.port));
         let age = station
             .heard
-            .map(|heard| self.now.saturating_duration_since(heard));
+            .map(|heard| self.shared.now.saturating_duration_since(heard));
         Some(status::Station {
             eid: host.to_string(),
-            state: if station.is_away() {
-                Presence::Expected
-            } else {
+            state: if station.visit.is_some() {
                 Presence::Present
+            } else {
+                Presence::Expected
             },
             mac: station.at.map(|at| at.mac),
             interface: link.map(|link| link.name.clone()),
             age_ms: age.map(|age| age.as_millis() as u64),
-            held: station.hold.len(),
+            held: station.held(),
         })
     }
 
     /// The stations that are here, and those for which packets are held, in order of address.
     pub fn status(&self) -> status::Stations {
-        let (stations, expected) = (self.stations.all.iter())
-            .filter(|(_, station)| !station.is_away() || station.hold.len() > 0)
-            .filter_map(|(host, _)| self.station_status(*host))
+        let (stations, expected) = (self.stations.keys())
+            .filter_map(|&host| self.station_status(host))
+            .filter(|station| station.state == Presence::Present || station.held > 0)
             .partition(|station| station.state == Presence::Present);
         status::Stations { stations, expected }
     }
 
     fn may_roam(&self, host: Host) -> bool {
-        self.config.may_roam(host.into())
+        self.shared.config.may_roam(host.into())
     }
 
-    fn act(&mut self, action: Action) {
-        self.outcomes.push_back(Outcome::Act(action));
+    fn get(&self, host: Host) -> Option<&Station> {
+        Some(&self.stations.get(&host)?.station)
     }
 
-    fn tell(&mut self, rloc: IpAddr, host: Host, nonce: u64, body: Body) {
-        self.outcomes
-            .push_back(Outcome::Tell(rloc, host.message(nonce, body)));
+    /// The stations that are in range, and where each is.
+    fn visitors(&self) -> impl Iterator<Item = (Host, Attachment)> {
+        self.stations
+            .iter()
+            .filter_map(|(&host, Slot { station, .. })| {
+                Some((host, station.visit.as_ref().and(station.at)?))
+            })
     }
 
-    fn prefetch(&mut self, station: Host, address: IpAddr) {
-        self.outcomes
-            .push_back(Outcome::Prefetch { station, address });
+    /// Adds a station unless it is there, and says whether it is now. Neither made-up sources nor a
+    /// scan can take more than three quarters of the table.
+    fn add(&mut self, host: Host, is_heard: bool) -> bool {
+        if self.stations.contains_key(&host) {
+            return true;
+        }
+        if !self.may_roam(host) {
+            return false;
+        }
+        let (limit, all, here) = (
+            self.shared.limits.stations as usize,
+            self.stations.len(),
+            self.shared.load.here,
+        );
+        let alike = if is_heard { here } else { all - here };
+        if all >= limit || alike >= limit * 3 / 4 {
+            self.shared.drops.stations_full += 1;
+            return false;
+        }
+        let station = Station::new(host, self.shared.now).into();
+        self.stations.insert(
+            host,
+            Slot {
+                station,
+                load: Load::default(),
+            },
+        );
+        self.shared.emit(Outcome::Act(Action::Station(host, None)));
+        true
     }
 
-    /// Finds or adds a station. Neither made-up sources nor a scan can take more than three
-    /// quarters of the table.
-    fn station(&mut self, host: Host, heard: bool) -> Option<&mut Station> {
-        if !self.stations.all.contains_key(&host) {
-            if !self.may_roam(host) {
-                return None;
+    /// Gives a station an input, and lets it do all that has become due.
+    fn run<T>(
+        &mut self,
+        host: Host,
+        around: Surroundings,
+        input: impl FnOnce(&mut Station, &mut Shared) -> T,
+    ) -> Option<T> {
+        let (Slot { station, load }, shared) = (self.stations.get_mut(&host)?, &mut self.shared);
+        let result = input(station, shared);
+        let next = station.run(shared.load.bytes - load.bytes, shared, around);
+        let old = std::mem::replace(load, station.load(shared.now));
+        shared.load.replace(old, *load);
+        match next {
+            // An early call does no harm, and not moving the timer for each packet saves much.
+            Some(at) if station.wake.is_some_and(|wake| wake <= at) => {}
+            Some(at) => {
+                station.wake = Some(at);
+                self.timers.set(host, at);
             }
-            let limit = self.limits.stations as usize;
-            let (all, away) = (self.stations.all.len(), self.stations.away);
-            let alike = if heard { all - away } else { away };
-            if all >= limit || alike >= limit * 3 / 4 {
-                self.drops.stations_full += 1;
-                return None;
-            }
-            self.stations.all.insert(host, Station::new(host, self.now));
-            self.stations.away += 1;
-            self.act(Action::Station(host, None));
-            self.timers.set(host, self.now);
+            None => self.forget(host),
         }
-        self.stations.all.get_mut(&host)
+        Some(result)
     }
 
-    /// Solicits a station for a while, unless it is here.
-    fn seek(&mut self, host: Host) {
-        let now = self.now;
-        if let Some(station) = self
-            .station(host, false)
-            .filter(|station| station.is_away())
-            && std::mem::replace(&mut station.sought_until, now + SEEK) <= now
-        {
-            self.timers.set(host, now);
+    /// As [`Self::run`], but what becomes due is left to the station's timer, which fires at once.
+    fn edit(&mut self, host: Host, input: impl FnOnce(&mut Station, &mut Shared)) {
+        if let Some(Slot { station, load }) = self.stations.get_mut(&host) {
+            input(station, &mut self.shared);
+            station.set_gate(&mut self.shared);
+            let old = std::mem::replace(load, station.load(self.shared.now));
+            self.shared.load.replace(old, *load);
+            station.wake = Some(self.shared.now);
+            self.timers.set(host, self.shared.now);
         }
     }
 
-    fn hold(&mut self, host: Host, arrival: Arrival) {
-        let own = self
-            .stations
-            .all
-            .get(&host)
-            .map_or(0, |station| station.hold.bytes());
-        let others = self.stations.held_bytes - own;
-        let room = self
-            .config
-            .hold_bytes
-            .min(self.config.hold_bytes_total.saturating_sub(others));
-        let overflow = self.stations.edit_hold(host, |hold| {
-            hold.push(arrival);
-            hold.trim(|_, bytes| bytes > room)
-        });
-        self.counters.held += 1;
-        self.drops.hold_full += overflow.unwrap_or(0);
-    }
-
-    fn hand_to(&mut self, host: Host, to: Attachment, arrival: Arrival) {
-        let multicast = arrival.packet.destination.is_multicast();
-        if multicast && let Some(station) = self.stations.all.get_mut(&host) {
-            station.lag.note(arrival.at, self.now, station.heard);
-        }
-        let station = (!multicast).then_some(host);
-        self.outcomes.push_back(Outcome::Deliver {
-            to,
-            station,
-            arrival,
-        });
-    }
-
-    /// Stops delivering. `taken_over` says that another router has the station now.
-    fn depart(&mut self, host: Host, taken_over: bool) {
-        let old = self.stations.set_state(host, State::Away, self.now);
-        if old.is_none_or(|old| matches!(old, State::Away)) {
-            return;
-        }
-        tracing::debug!(eid = %host, "a station has left");
-        if let Some(station) = self.stations.all.get_mut(&host) {
-            (station.shared_until, station.attached, station.prefetched) = (None, false, None);
-        }
-        self.counters.departures += 1;
-        self.act(Action::Station(host, None));
-        self.outcomes.push_back(Outcome::Departed {
-            station: host,
-            taken_over,
-        });
-    }
-
-    fn forget_station(&mut self, host: Host) {
-        self.depart(host, false);
-        let expired = self.stations.edit_hold(host, |hold| hold.trim(|_, _| true));
-        self.counters.expired += expired.unwrap_or(0);
-        if self.stations.all.remove(&host).is_some() {
-            self.stations.away -= 1;
+    fn forget(&mut self, host: Host) {
+        if let Some(Slot { mut station, load }) = self.stations.remove(&host) {
+            station.clear(&mut self.shared);
+            self.shared.load.replace(load, Load::default());
             self.timers.remove(&host);
-            self.act(Action::ForgetStation(host));
+            self.shared.emit(Outcome::Act(Action::ForgetStation(host)));
         }
     }
 
     /// Drops the stations that the settings or the links no longer allow.
     fn review_stations(&mut self) {
-        for host in self.stations.all.keys().copied().collect::<Vec<_>>() {
+        for host in self.stations.keys().copied().collect::<Vec<_>>() {
             let port = self.attachment(host).map(|at| at.port);
             if !self.may_roam(host) {
-                self.forget_station(host);
-            } else if port.is_some_and(|port| self.links.access_link(port).is_none()) {
-                self.depart(host, false);
+                self.forget(host);
+            } else if port.is_some_and(|port| self.shared.links.access_link(port).is_none()) {
+                self.edit(host, |station, shared| station.depart(false, shared));
             }
         }
     }

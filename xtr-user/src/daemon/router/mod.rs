@@ -33,6 +33,7 @@ use crate::{
     datapath::{self, Datapath},
     status::{
         Counters, Explanation, Registrations, StationOutcome, Status,
+        handover::Handovers,
         router::{MapCache, Vehicles},
     },
     store::SavedClock,
@@ -386,6 +387,10 @@ impl Reporter for Daemon {
     fn counters(&mut self, counters: &mut Counters) {
         self.router.show_counters(counters);
         self.datapath.show_counters(counters);
+    }
+
+    fn handovers(&mut self) -> Option<Handovers> {
+        Some(self.router.show_handovers())
     }
 
     fn registrations(&mut self, all: &mut Registrations) {

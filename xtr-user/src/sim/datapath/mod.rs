@@ -12,7 +12,10 @@ use xtr_common::{Entry, Interface, Settings, flag};
 
 use self::{inbound::Inbound, outbound::Outbound, rings::Rings};
 pub use self::{inbound::access_hop, outbound::tunnel_hop};
-use super::{clock::Clock, kernel::Maps};
+use super::{
+    clock::Clock,
+    kernel::{self, Maps},
+};
 use crate::{
     config::{rsu::Rsu, xtr::Xtr},
     control::plane::{
@@ -77,6 +80,9 @@ impl Datapath {
         };
         let mut maps = Maps {
             settings: settings(xtr, rsu),
+            first_number: xtr.rlocs.first().map_or(0, |&rloc| {
+                xtr_common::fold(bytemuck::cast(kernel::wide(rloc)))
+            }),
             ..Maps::default()
         };
         let mut attach = |port: Port, mac: Mac, access: Option<u32>| {
@@ -190,7 +196,7 @@ fn settings(xtr: &Xtr, rsu: Option<&Rsu>) -> Settings {
         resolves: (!xtr.map_resolvers.is_empty() || !xtr.use_petr.is_empty()).into(),
         pitr: (!xtr.pitr.is_empty()).into(),
         petr: (!xtr.petr.is_empty()).into(),
-        rsu: rsu.is_some().into(),
+        rsu: Rsu::kernel_mode(rsu),
         version: xtr.map_version,
         heeded: heed(xtr.echo_nonce, flag::NONCE)
             | heed(xtr.status_bits, flag::STATUS_BITS)

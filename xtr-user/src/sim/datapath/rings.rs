@@ -9,7 +9,10 @@ use crate::{
         clock::Clock,
         kernel::{Maps, narrow},
     },
-    wire::{Mac, packet::Packet},
+    wire::{
+        Mac,
+        packet::{Packet, PacketNumber},
+    },
 };
 
 /// The slow ring goes first, but only this many times in a row.
@@ -80,6 +83,11 @@ fn translate(clock: Clock, outbound: &Outbound, event: &xtr_common::Event) -> Op
             source: host,
             header: event.header,
         },
+        event::ANSWERED => Event::Answered {
+            at: clock.instant_of(event.time_ns)?,
+            host,
+            tag: event.header[0] as u8,
+        },
         event::HEARD => Event::Heard {
             at: clock.instant_of(event.time_ns)?,
             host,
@@ -100,7 +108,7 @@ fn arrival(clock: Clock, outbound: &Outbound, punt: &Punt, packet: &[u8]) -> Opt
     };
     let origin = match punt.origin.kind {
         origin::ACCESS => Origin::Access(from),
-        origin::TUNNEL => Origin::Tunnel {
+        origin::TUNNEL | origin::DELIVERED => Origin::Tunnel {
             rloc: narrow(punt.origin.rloc),
             ttl: punt.origin.outer_ttl,
             tos: punt.origin.outer_tos,
@@ -118,9 +126,10 @@ fn arrival(clock: Clock, outbound: &Outbound, punt: &Punt, packet: &[u8]) -> Opt
         at: clock.instant_of(punt.time_ns)?,
         instance,
         origin,
-        packet,
+        packet: packet.with_number(PacketNumber::new(punt.origin.number())),
     };
     Some(match punt.remainder_of {
+        0 if punt.origin.kind == origin::DELIVERED => Event::Delivered(arrival),
         0 => Event::Packet(arrival),
         set => Event::Remainder(arrival, outbound.remainder(set)),
     })

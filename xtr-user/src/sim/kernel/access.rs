@@ -24,9 +24,11 @@ pub fn receive(arrival: &mut Arrival, packet: &Packet) -> Option<Outcome> {
         || discover::check_source(arrival, packet.source);
     let scope = parse::scope(packet.destination);
     if (scope != Scope::Unicast || packet.is_icmp())
-        && discover::inspect_signalling(arrival, packet, &mut origin)
-        || scope == Scope::Link
+        && let Some(outcome) = discover::inspect_signalling(arrival, packet, &mut origin)
     {
+        return Some(outcome);
+    }
+    if scope == Scope::Link {
         return Some(Outcome::Local);
     }
     let proxied = arrival.maps.settings.pitr != 0

@@ -1,6 +1,6 @@
 //! The last hop, to a host of the site or to a station.
 
-use xtr_common::{Entry, MIN_FRAME, Origin, Outcome, digest, local};
+use xtr_common::{Entry, MIN_FRAME, Origin, Outcome, digest, local, origin, rsu};
 
 use super::{
     Arrival,
@@ -51,6 +51,9 @@ pub fn to_site(
     }
     if let Some(station) = station {
         record_delivery(arrival, packet, origin, station);
+        if arrival.maps.settings.rsu == rsu::HOLDING && origin.kind == origin::TUNNEL {
+            report::keep_copy(arrival, origin);
+        }
     }
     let mut frame = std::mem::take(arrival.frame);
     frame.drain(ETH..origin.start());

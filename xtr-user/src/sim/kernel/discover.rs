@@ -2,7 +2,10 @@
 
 use std::net::IpAddr;
 
-use xtr_common::{Entry, Event, Origin, Outcome, event, local, origin};
+use xtr_common::{
+    Entry, Event, Origin, Outcome, PROBE_SOURCE4, PROBE_SOURCE6, event, local, origin, probe_tag,
+    rsu,
+};
 
 use super::{
     Arrival,
@@ -35,39 +38,71 @@ pub fn check_source(arrival: &mut Arrival, address: IpAddr) -> bool {
     }
 }
 
-pub fn inspect_arp(arrival: &mut Arrival) {
+pub fn inspect_arp(arrival: &mut Arrival) -> Option<Outcome> {
     const PROTOCOL: usize = 2;
+    const OPERATION: usize = 6;
     const SENDER: usize = 14;
-    if arrival.maps.settings.rsu != 0
-        && arrival.interface.access != 0
-        && let Some(arp) = array::<28>(arrival.frame, ETH)
-        && be16(&arp, PROTOCOL) == Some(parse::IPV4)
-        && let Some(sender) = array::<4>(&arp, SENDER)
-    {
-        check_source(arrival, sender.into());
+    const TARGET: usize = 24;
+    const REPLY: u16 = 2;
+    if arrival.maps.settings.rsu == rsu::NONE || arrival.interface.access == 0 {
+        return None;
     }
+    let arp = array::<28>(arrival.frame, ETH)?;
+    let sender = array::<4>(&arp, SENDER)?.into();
+    if be16(&arp, PROTOCOL) != Some(parse::IPV4) || !check_source(arrival, sender) {
+        return None;
+    }
+    let tag = probe_tag(array(&arp, TARGET)?, PROBE_SOURCE4)?;
+    (be16(&arp, OPERATION) == Some(REPLY)).then(|| report_answer(arrival, sender, tag))
 }
 
-/// Looks at ND, IGMP and MLD, and says whether the packet was a membership message.
-pub fn inspect_signalling(arrival: &mut Arrival, packet: &Packet, origin: &mut Origin) -> bool {
+/// Looks at ND, IGMP and MLD. It gives an outcome for a membership message or the answer to a probe.
+pub fn inspect_signalling(
+    arrival: &mut Arrival,
+    packet: &Packet,
+    origin: &mut Origin,
+) -> Option<Outcome> {
     const TARGET: usize = 8;
+    const LAST_WORD: usize = 12;
     let is_v6 = packet.source.is_ipv6();
     if is_v6
         && packet.is_icmp()
-        && arrival.maps.settings.rsu != 0
+        && arrival.maps.settings.rsu != rsu::NONE
         && let Some(message) = array::<24>(arrival.frame, ETH + packet.header())
         && message[0] == NEIGHBOUR_ADVERTISEMENT
         && let Some(target) = array::<16>(&message, TARGET)
     {
-        check_source(arrival, target.into());
+        let to = wide(packet.destination).octets;
+        if check_source(arrival, target.into())
+            && to[..LAST_WORD] == PROBE_SOURCE6[..LAST_WORD]
+            && let Some(tag) = probe_tag(array(&to, LAST_WORD)?, array(&PROBE_SOURCE6, LAST_WORD)?)
+        {
+            return Some(report_answer(arrival, target.into(), tag));
+        }
     }
     let membership = if is_v6 { HOP_BY_HOP } else { IGMP };
     if packet.protocol != membership || packet.ttl != 1 {
-        return false;
+        return None;
     }
     origin.kind = origin::MEMBERSHIP;
     report::punt_within_budget(arrival, origin, parse::fold(packet.source), Outcome::Local);
-    true
+    Some(Outcome::Local)
+}
+
+fn report_answer(arrival: &mut Arrival, eid: IpAddr, tag: u8) -> Outcome {
+    if !report::within_budget(arrival, parse::fold(wide(eid).octets.into())) {
+        return Outcome::OverBudget;
+    }
+    let answered = Event {
+        time_ns: arrival.now,
+        kind: event::ANSWERED,
+        instance: arrival.interface.instance,
+        header: [tag.into(), 0],
+        eid: wide(eid),
+        ..Event::default()
+    };
+    report::send_event(arrival, answered);
+    Outcome::ProbeAnswer
 }
 
 fn note_heard(arrival: &mut Arrival, entry: Entry, eid: IpAddr) {

@@ -2,7 +2,7 @@
 
 use xtr_common::{
     Entry, Event, Hop, MAX_COPIES, OVERHEAD_V4, Origin, Outcome, Set, Settings, event, lisp_header,
-    local, mode, origin, remote, source_port,
+    local, mode, numbered_word, origin, remote, source_port,
 };
 
 use super::{
@@ -18,6 +18,7 @@ pub struct OuterFields {
     pub len: u16,
     pub ttl: u8,
     pub tos: u8,
+    pub number: u32,
 }
 
 /// Sends a packet of the site, or one that an RTR took out of a tunnel, into the overlay.
@@ -59,12 +60,13 @@ pub fn forward(arrival: &mut Arrival, packet: &Packet, origin: &Origin) -> Outco
     if packet.ttl <= 1 {
         return report::punt_within_budget(arrival, origin, source, Outcome::TtlExpired);
     }
-    let outer = OuterFields {
+    let mut outer = OuterFields {
         instance: origin.instance,
         hash: packet.flow_hash(arrival.frame, offset),
         len: packet.len as u16,
         ttl: packet.ttl - 1,
         tos: packet.tos,
+        number: 0,
     };
     let mut hop = route.hop;
     if hop == 0 {
@@ -81,8 +83,11 @@ pub fn forward(arrival: &mut Arrival, packet: &Packet, origin: &Origin) -> Outco
             return report::punt(arrival, origin, Outcome::TooBig);
         }
         if set.mode == mode::REPLICATE {
+            if arrival.maps.settings.version == 0 || route.version == 0 {
+                outer.number = replicate::take_number(arrival, parse::fold(packet.destination));
+            }
             if set.remainder != 0 {
-                report::punt_remainder(arrival, origin, route.set);
+                report::punt_remainder(arrival, origin, route.set, outer.number);
             }
             if set.count > 1 {
                 parse::rewrite(&mut arrival.frame[offset..], outer.ttl, outer.tos);
@@ -174,7 +179,10 @@ pub fn write_headers(
 ) -> Vec<u8> {
     let header = lisp_header(
         outer.instance,
-        hop.nonce,
+        match outer.number {
+            0 => hop.nonce,
+            number => numbered_word(number),
+        },
         settings.version,
         version,
         settings.status_bits,

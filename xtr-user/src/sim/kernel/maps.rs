@@ -97,6 +97,10 @@ impl Ring {
         Some((punt, packet))
     }
 
+    pub(super) fn is_half_full(&self) -> bool {
+        self.used > self.size / 2
+    }
+
     pub fn is_empty(&self) -> bool {
         self.records.is_empty()
     }
@@ -128,6 +132,10 @@ pub struct Maps {
     pub counters: Vec<u64>,
     /// The round and the count of each source's budget.
     pub budgets: BTreeMap<u32, (u32, u32)>,
+    /// The last number that each counter has given to a replicated packet.
+    pub numbers: BTreeMap<u32, u32>,
+    /// Stands for the random number from which the kernel starts a counter.
+    pub first_number: u32,
     pub events: VecDeque<Event>,
     /// The size of `xtr_events` in bytes.
     pub events_size: usize,
@@ -153,6 +161,8 @@ impl Default for Maps {
             devices: BTreeSet::new(),
             counters: vec![0; Outcome::ALL.len()],
             budgets: BTreeMap::new(),
+            numbers: BTreeMap::new(),
+            first_number: 0,
             events: VecDeque::new(),
             events_size: 256 << 10,
             misses: Ring::new(512 << 10),

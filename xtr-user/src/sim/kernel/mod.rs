@@ -81,10 +81,7 @@ fn handle(arrival: &mut Arrival) -> Option<Outcome> {
     match parse::ether_type(arrival)? {
         parse::IPV4 => handle_ip(arrival, 4),
         parse::IPV6 => handle_ip(arrival, 6),
-        parse::ARP => {
-            discover::inspect_arp(arrival);
-            None
-        }
+        parse::ARP => discover::inspect_arp(arrival),
         _ => None,
     }
 }

@@ -1,12 +1,22 @@
 //! One copy for each RLOC of a set. The kernel clones the frame in a devmap and addresses each clone
 //! in its egress program; the model does both at once.
 
-use xtr_common::{FANS, Outcome, Set};
+use xtr_common::{FANS, Outcome, Set, next_number, number_counter};
 
 use super::{
     Arrival,
     encap::{self, OuterFields},
 };
+
+pub fn take_number(arrival: &mut Arrival, destination: u32) -> u32 {
+    let maps = &mut *arrival.maps;
+    let last = maps
+        .numbers
+        .entry(number_counter(destination))
+        .or_insert(maps.first_number);
+    *last = next_number(*last);
+    *last
+}
 
 pub fn clone(arrival: &mut Arrival, offset: usize, set: &Set, outer: &OuterFields) -> Outcome {
     if usize::from(set.fan) >= FANS {

@@ -1,6 +1,6 @@
 //! Events and packets for the controller.
 
-use xtr_common::{Event, Origin, Outcome, Punt};
+use xtr_common::{Event, Origin, Outcome, Punt, number_in, origin};
 
 use super::{Arrival, Maps, Ring, parse};
 
@@ -8,6 +8,7 @@ use super::{Arrival, Maps, Ring, parse};
 const BUDGET: u32 = 256;
 /// A round is 2^24 ns, about 17 ms.
 const ROUND_SHIFT: u32 = 24;
+const LISP_HEADER: usize = 8;
 
 pub fn send_event(arrival: &mut Arrival, event: Event) -> bool {
     const RECORD: usize = size_of::<Event>() + 8;
@@ -68,9 +69,24 @@ pub fn punt_to_hold(arrival: &mut Arrival, origin: &Origin, station: u32) -> Out
 }
 
 /// Asks the controller for the copies of a set that the kernel cannot make.
-pub fn punt_remainder(arrival: &mut Arrival, origin: &Origin, set: u32) {
-    if !copy_to_ring(arrival, |maps| &mut maps.slow, origin, 0, set) {
+pub fn punt_remainder(arrival: &mut Arrival, origin: &Origin, set: u32, number: u32) {
+    let mut origin = *origin;
+    origin.set_number(number);
+    if !copy_to_ring(arrival, |maps| &mut maps.slow, &origin, 0, set) {
         arrival.maps.add(Outcome::CopyFailed, 1);
+    }
+}
+
+/// Gives the controller a copy of a packet that is being delivered to a station.
+pub fn keep_copy(arrival: &mut Arrival, origin: &Origin) {
+    let origin = Origin {
+        kind: origin::DELIVERED,
+        ..*origin
+    };
+    if arrival.maps.slow.is_half_full()
+        || !copy_to_ring(arrival, |maps| &mut maps.slow, &origin, 0, 0)
+    {
+        arrival.maps.add(Outcome::NotKept, 1);
     }
 }
 
@@ -81,7 +97,7 @@ fn copy_to_ring(
     station: u32,
     remainder_of: u32,
 ) -> bool {
-    let punt = Punt {
+    let mut punt = Punt {
         time_ns: arrival.now,
         origin: *origin,
         station,
@@ -89,6 +105,12 @@ fn copy_to_ring(
         source_mac: parse::source_mac(arrival.frame),
         ..Punt::default()
     };
+    if remainder_of == 0
+        && matches!(origin.kind, origin::TUNNEL | origin::DELIVERED)
+        && let Some(word) = parse::array(arrival.frame, origin.start() - LISP_HEADER)
+    {
+        punt.origin.set_number(number_in(u32::from_be_bytes(word)));
+    }
     if !ring(arrival.maps).push(
         punt,
         &arrival.frame[origin.start()..][..origin.len as usize],

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use xtr_common::{PROBE_SOURCE4, PROBE_SOURCE6};
+
 use super::{Packet, icmp};
 use crate::wire::Mac;
 
@@ -69,9 +71,49 @@ pub fn solicitation(
     target: IpAddr,
     known: Option<Mac>,
 ) -> Option<Vec<u8>> {
+    request(
+        from,
+        (source.unwrap_or(Ipv4Addr::UNSPECIFIED), link_local(from)),
+        target,
+        known,
+    )
+}
+
+/// A unicast solicitation from an address that ends in `tag`. Neither ARP nor ND has a field to match
+/// an answer with its request, but the answer is sent to that address.
+pub fn probe(from: Mac, target: IpAddr, to: Mac, tag: u8) -> Option<Vec<u8>> {
+    let source4 = Ipv4Addr::from(PROBE_SOURCE4).to_bits() | u32::from(tag);
+    let source6 = Ipv6Addr::from(PROBE_SOURCE6).to_bits() | u128::from(tag);
+    request(from, (source4.into(), source6.into()), target, Some(to))
+}
+
+/// An unsolicited advertisement that a router's `address` is now at `from` (RFC 4861 §7.2.6).
+pub fn router_moved(from: Mac, address: Ipv6Addr, to: Mac) -> Option<Vec<u8>> {
+    const ADVERTISEMENT: u8 = 136;
+    const ROUTER_AND_OVERRIDE: u8 = 0xa0;
+    const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];
+    const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+    let body = [
+        &[ADVERTISEMENT, 0, 0, 0, ROUTER_AND_OVERRIDE, 0, 0, 0][..],
+        &address.octets(),
+        &TARGET_LINK_ADDRESS,
+        &from.0,
+    ];
+    let mut packet = icmp::message(address.into(), ALL_NODES.into(), body.concat())?;
+    packet.rewrite(255, 0);
+    Some(frame(to, from, &packet))
+}
+
+/// Of the two sources, that of the target's family is used.
+fn request(
+    from: Mac,
+    (source4, source6): (Ipv4Addr, Ipv6Addr),
+    target: IpAddr,
+    known: Option<Mac>,
+) -> Option<Vec<u8>> {
     match target {
         IpAddr::V4(target) => {
-            let source = source.unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
+            let source = source4.octets();
             let request = [
                 &[0, 1, 8, 0, 6, 4, 0, 1][..],
                 &from.0,
@@ -100,7 +142,7 @@ pub fn solicitation(
                 &[1, 1],
                 &from.0,
             ];
-            let mut packet = icmp::message(link_local(from).into(), destination, body.concat())?;
+            let mut packet = icmp::message(source6.into(), destination, body.concat())?;
             packet.rewrite(255, 0);
             Some(frame(
                 known.unwrap_or_else(|| group_mac(destination)),

@@ -5,7 +5,7 @@ pub mod link;
 pub mod membership;
 mod split;
 
-use std::net::IpAddr;
+use std::{net::IpAddr, num::NonZeroU32};
 
 pub use split::{fragment, fragment_own, segment};
 pub use xtr_common::checksum;
@@ -145,6 +145,33 @@ impl Header {
 pub struct Packet {
     header: Header,
     bytes: Vec<u8>,
+    number: Option<PacketNumber>,
+}
+
+/// What an ITR puts in the LISP header of every copy of one packet, so that RSUs can name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PacketNumber(NonZeroU32);
+
+impl PacketNumber {
+    /// `None` for 0, which stands for no number.
+    pub fn new(number: u32) -> Option<Self> {
+        NonZeroU32::new(number & xtr_common::NUMBER_MASK).map(Self)
+    }
+
+    /// The number in a LISP header, if it has one.
+    pub fn in_header([first, _]: [u32; 2]) -> Option<Self> {
+        Self::new(xtr_common::number_in(first))
+    }
+
+    pub fn get(self) -> u32 {
+        self.0.get()
+    }
+
+    pub fn previous(self) -> Self {
+        Self::new(self.get() - 1)
+            .or(Self::new(u32::MAX))
+            .unwrap_or(self)
+    }
 }
 
 impl std::ops::Deref for Packet {
@@ -165,6 +192,7 @@ impl Packet {
         intact.then(|| Self {
             header,
             bytes: bytes.into(),
+            number: None,
         })
     }
 
@@ -204,7 +232,18 @@ impl Packet {
         Some(Self {
             header: Header::of_excerpt(&bytes)?,
             bytes,
+            number: None,
         })
+    }
+
+    /// The number that it had in its tunnel, or is to have in the next. It is not part of its bytes.
+    pub fn number(&self) -> Option<PacketNumber> {
+        self.number
+    }
+
+    #[must_use]
+    pub fn with_number(self, number: Option<PacketNumber>) -> Self {
+        Self { number, ..self }
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -96,7 +96,7 @@ fn a_killed_or_replaced_controller_loses_nothing() -> Result<()> {
 }
 
 #[test]
-fn a_frozen_window_serves_as_many_hand_overs_as_it_looks_ahead() -> Result<()> {
+fn a_frozen_window_serves_what_it_looks_ahead_and_the_rsu_past_it_fetches() -> Result<()> {
     if !root() {
         return Ok(());
     }
@@ -112,13 +112,10 @@ fn a_frozen_window_serves_as_many_hand_overs_as_it_looks_ahead() -> Result<()> {
     net.radio.tune(0, &[4], Duration::ZERO)?;
     // Its own packet tells the next RSU that it has come.
     UdpFlow::new(&net.train.netns, &net.host_b.netns, "10.2.0.2")?.warmed_up()?;
-    let expired = net.rsus[3].count("rsu.expired")?;
     let mut outrun = UdpFlow::new(&net.host_a.netns, &net.train.netns, TRAIN)?;
-    assert_eq!(outrun.run(20, RATE)?.lost, 20);
+    assert_eq!(outrun.run(20, RATE)?.lost, 0);
+    assert!(net.rsus[4].count("rsu.fetched")? >= 20);
     says(&text(&net.a.node, &["show"])?, "no node is running");
-    wait_until("copies to expire unclaimed", || {
-        Ok(net.rsus[3].count("rsu.expired")? > expired)
-    })?;
     net.a.node.restart(Signal::SIGKILL)?;
     nothing_lost([net.to_train()?])
 }

@@ -36,7 +36,7 @@ fn explain_has_an_answer_for_every_kind_of_destination() -> Result<()> {
     explains(gateway, "10.1.0.1", "deliver", "an address of this gateway");
     explains(gateway, "10.1.0.2", "deliver", "out of an access interface");
     explains(here, TRAIN, "deliver", "has been heard");
-    explains(ahead, TRAIN, "hold", "held for 400ms");
+    explains(ahead, TRAIN, "hold", "held for 3s");
     net.rsus[1].reload("hold = '0s'")?;
     explains(ahead, TRAIN, "drop", "holds nothing");
 

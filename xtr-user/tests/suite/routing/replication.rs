@@ -97,7 +97,7 @@ impl Fork {
 
     /// Waits for the copies of `packets`, which are numbered by their ports, and checks each.
     fn expect(&mut self, packets: &[(Ip, u8)]) -> Result<()> {
-        let mut owed = BTreeMap::new();
+        let (mut owed, mut words) = (BTreeMap::new(), BTreeMap::new());
         for (packet, count) in packets {
             owed.extend(
                 receivers(*count)
@@ -121,9 +121,13 @@ impl Fork {
                         "{rloc}"
                     );
                     let source = family.rloc(number);
+                    // All the copies of a packet carry one number, and nothing else.
+                    let number = xtr_common::number_in(header[0]);
+                    let first = *words.entry(inner.word(0)).or_insert(header[0]);
+                    assert!(first == 0 || first == xtr_common::numbered_word(number));
                     assert_eq!(
                         (outer.from.to_string(), outer.ttl, header),
-                        (source, 63, [0; 2])
+                        (source, 63, [first, 0])
                     );
                     assert_eq!(usize::from(outer.word(4)), outer.payload.len());
                     let packet = owed.remove(&(inner.word(0), rloc)).cloned();

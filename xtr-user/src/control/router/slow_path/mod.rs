@@ -7,7 +7,7 @@ mod waiting;
 use std::{collections::VecDeque, net::IpAddr, time::Duration};
 
 use serde::Serialize;
-use xtr_common::{decapsulated_tos, lisp_header};
+use xtr_common::{decapsulated_tos, lisp_header, next_number, numbered_word};
 
 use self::{icmp::ErrorSender, waiting::Waiting};
 pub use self::{icmp::UnderlayError, waiting::Awaited};
@@ -25,7 +25,7 @@ use crate::{
     status,
     wire::{
         IpEid,
-        packet::{self, Header, Packet, icmp::Error},
+        packet::{self, Header, Packet, PacketNumber, icmp::Error},
     },
 };
 
@@ -76,6 +76,8 @@ pub struct SlowPath {
     /// The packets whose wait is over, and those that this router has made. They are dispatched next.
     ready: VecDeque<Arrival>,
     errors: ErrorSender,
+    /// The number of the last packet that was replicated here.
+    last_number: u32,
     drops: Drops,
     counters: Counters,
     actions: VecDeque<Action>,
@@ -86,8 +88,10 @@ fn covers(list: &[IpEid], host: Host) -> bool {
 }
 
 impl SlowPath {
-    pub fn new() -> Self {
+    /// Packets are numbered on from `seed`, so that two ITRs seldom give the same numbers.
+    pub fn new(seed: u32) -> Self {
         Self {
+            last_number: seed,
             waiting: Waiting::default(),
             ready: VecDeque::new(),
             errors: ErrorSender::new(),
@@ -229,7 +233,7 @@ impl SlowPath {
         cx: &Context,
         reachability: &Reachability,
         plan: &Plan,
-        arrival: Arrival,
+        mut arrival: Arrival,
         kernel: &dyn Kernel,
     ) -> Option<Onward> {
         let rlocs = match &plan.spread {
@@ -247,6 +251,13 @@ impl SlowPath {
             self.send_error(cx, &arrival, Error::Unreachable);
             return None;
         }
+        // As in XDP, map versions use the same field of the header, and come first.
+        let is_numbered = rlocs.len() > 1 && (cx.xtr.map_version == 0 || plan.version == 0);
+        if is_numbered {
+            self.last_number = next_number(self.last_number);
+        }
+        arrival.packet = (arrival.packet)
+            .with_number(PacketNumber::new(self.last_number).filter(|_| is_numbered));
         self.encapsulate(cx, reachability, arrival, rlocs, plan.version, kernel)
     }
 
@@ -291,7 +302,10 @@ impl SlowPath {
         let (instance, status_bits) = (arrival.instance, site::status_bits(cx));
         for packet in self.prepare(cx, arrival, mtu) {
             for &rloc in &routed {
-                let nonce = reachability.get(rloc).map_or(0, |remote| remote.peer.nonce);
+                let nonce = match packet.number() {
+                    Some(number) => numbered_word(number.get()),
+                    None => reachability.get(rloc).map_or(0, |remote| remote.peer.nonce),
+                };
                 let header = lisp_header(instance, nonce, cx.xtr.map_version, version, status_bits);
                 self.counters.encapsulated += 1;
                 self.actions.push_back(Action::Tunnel {

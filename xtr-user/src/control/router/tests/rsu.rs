@@ -17,7 +17,7 @@ use crate::{
     },
     wire::{
         CONTROL_PORT, Mac, Message,
-        handover::{Body, Channel, Handover},
+        handover::{Body, Channel, Handover, Presence},
         packet::{Packet, UDP},
     },
 };
@@ -59,6 +59,8 @@ struct Rsu {
     router: Router,
     said: Vec<(IpAddr, Body)>,
     delivered: usize,
+    /// Whether the vehicle answers probes.
+    in_range: bool,
 }
 
 impl Rsu {
@@ -99,6 +101,7 @@ impl Rsu {
             router,
             said: Vec::new(),
             delivered: 0,
+            in_range: false,
         }
     }
 
@@ -106,12 +109,25 @@ impl Rsu {
         let mut actions = Vec::new();
         self.router.take_actions(&Quiet, &mut actions);
         for action in actions {
-            self.delivered += usize::from(matches!(action, Action::Deliver { .. }));
-            if let Action::Send(to, bytes) = action
-                && let Ok(Message::Extension { body, .. }) = Message::decode(&bytes)
-            {
-                self.said
-                    .push((to.ip(), Handover::decode(&body).unwrap().body));
+            match action {
+                Action::Deliver { .. } => self.delivered += 1,
+                Action::Send(to, bytes) => {
+                    if let Ok(Message::Extension { body, .. }) = Message::decode(&bytes) {
+                        self.said
+                            .push((to.ip(), Handover::decode(&body).unwrap().body));
+                    }
+                }
+                Action::Frame(_, frame) if self.in_range => {
+                    const ARP_SENDER: usize = 28;
+                    let sender = frame[ARP_SENDER..].first_chunk().copied().unwrap();
+                    if let Some(tag) = xtr_common::probe_tag(sender, xtr_common::PROBE_SOURCE4) {
+                        let (at, host) = (self.router.parts.cx.now, VEHICLE);
+                        self.router
+                            .on_event(Event::Answered { at, host, tag }, &Quiet);
+                        self.act();
+                    }
+                }
+                _ => {}
             }
         }
     }
@@ -148,6 +164,7 @@ impl Rsu {
     }
 
     fn hear(&mut self) {
+        self.in_range = true;
         self.wait(1);
         self.router.on_event(
             Event::Heard {
@@ -214,16 +231,25 @@ fn an_unanswered_claim_goes_through_the_itr_and_then_releases_everything() {
 #[test]
 fn two_rsus_that_both_hear_a_station_stop_taking_it_from_each_other() {
     let mut rsu = Rsu::new("");
+    let presence = |is_missing| {
+        Body::Presence(Presence {
+            mac: AIR.mac,
+            is_missing,
+            ignores_tags: false,
+            silence: MS,
+            settled_age: None,
+            lifetime: MS * 600,
+        })
+    };
     rsu.hear();
-    for claims in [2, 2] {
-        rsu.message(NEIGHBOUR, Body::Claim);
-        assert!(!rsu.is_present(VEHICLE));
-        rsu.hear();
-        assert!(rsu.is_present(VEHICLE));
-        assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), claims);
-    }
-    (0..320).for_each(|_| rsu.hear());
-    assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), 3);
+    rsu.message(NEIGHBOUR, Body::Claim);
+    rsu.message(NEIGHBOUR, presence(false));
+    (0..500).for_each(|_| rsu.hear());
+    assert!(!rsu.is_present(VEHICLE));
+    assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), 1);
+    rsu.message(NEIGHBOUR, presence(true));
+    rsu.hear();
+    assert_eq!(rsu.count(NEIGHBOUR, &Body::Claim), 2);
 }
 
 #[test]
@@ -242,7 +268,7 @@ fn only_listed_routers_learn_of_a_station_or_take_it() {
 
 #[test]
 fn all_stations_together_hold_no_more_than_the_total() {
-    let mut rsu = Rsu::new("hold-bytes-total = 20000");
+    let mut rsu = Rsu::new("hold = '400ms'\nhold-bytes-total = 20000");
     for host in (1..=50).cycle().take(200) {
         rsu.copy_for([10, 200, 0, host].into());
     }
@@ -254,25 +280,24 @@ fn all_stations_together_hold_no_more_than_the_total() {
 }
 
 #[test]
-fn a_yield_dates_back_to_multicast_packets_that_left_late() {
+fn a_yield_dates_back_to_the_oldest_packet_that_is_unconfirmed() {
     let group = IpAddr::from([239, 1, 1, 1]);
-    // The vehicle is last heard 10 ms into a stall of the controller, or 10 ms after it.
-    for (heard_ms, silence_ms) in [(10, 100), (40, 60)] {
+    // The packet waits out a stall of the controller, and the vehicle is gone by then or is not.
+    for (in_range, silence_ms) in [(false, 100..=100), (true, 0..=20)] {
         let mut rsu = Rsu::new("");
         let source = None;
         rsu.message(NEIGHBOUR, Body::Join(Channel { source, group }));
         rsu.hear();
         let start = rsu.router.parts.cx.now;
         rsu.wait(30);
+        rsu.in_range = in_range;
         rsu.copy_since(start, group);
         assert_eq!(rsu.delivered, 1);
         rsu.wait(70);
-        let (at, host, from) = (start + MS * heard_ms, VEHICLE, AIR);
-        rsu.router.on_event(Event::Heard { at, host, from }, &Quiet);
         rsu.message(NEIGHBOUR, Body::Claim);
         let Some((_, Body::Yield(Some(mark)))) = rsu.said.last() else {
             panic!("{:?}", rsu.said);
         };
-        assert_eq!(mark.silence, MS * silence_ms);
+        assert!(silence_ms.contains(&mark.silence.as_millis()), "{mark:?}");
     }
 }

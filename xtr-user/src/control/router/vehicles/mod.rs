@@ -23,11 +23,11 @@ use crate::{
         schedule::{Buckets, Deadlines},
     },
     geo::Fix,
-    predict::{self, Evidence, Path, Tracker},
+    predict::{self, Evidence, MAX_WINDOW, Path, Tracker},
     status,
     wire::{
         Eid, Locator,
-        handover::{Body, Handover, Mark},
+        handover::{Body, Handover, Lender, Mark, NEAR_HOPS, Reach},
     },
 };
 
@@ -41,8 +41,6 @@ const ASK_ALL: Duration = Duration::from_millis(200);
 const ASK_AGAIN_EVERY: u32 = 8;
 /// The most Locate messages that are sent in a second.
 const LOCATE_RATE: u32 = 20_000;
-/// How many RSUs along the path, in each direction, a claim goes to.
-pub const CLAIM_HOPS: usize = 2;
 
 pub enum Outcome {
     Act(Action),
@@ -362,7 +360,11 @@ impl Vehicles {
             vehicle.host = Some(host);
         }
         self.observe(cx, id, Evidence::Report(rsu));
-        self.tell(rsu, host.message(nonce, Body::ReportAck));
+        let entered = self
+            .get(id)
+            .and_then(|vehicle| vehicle.tracker.in_window_since(rsu));
+        let in_window = entered.map_or(Duration::ZERO, |at| cx.now.saturating_duration_since(at));
+        self.tell(rsu, host.message(nonce, Body::ReportAck { in_window }));
     }
 
     /// Passes an RSU's claim on to its neighbours, and to the RSU that had the host before it.
@@ -370,7 +372,7 @@ impl Vehicles {
         let Some((_, vehicle)) = self.passing(map_cache, host, rsu) else {
             return;
         };
-        let mut others = vehicle.path.graph.neighbours(rsu, CLAIM_HOPS);
+        let mut others = vehicle.path.graph.neighbours(rsu, NEAR_HOPS.into());
         match vehicle
             .witnesses
             .into_iter()
@@ -390,11 +392,50 @@ impl Vehicles {
 
     /// Passes back the one answer to a relayed claim that matters: that of the RSU which served the
     /// vehicle.
-    pub fn relay_yield(&mut self, host: Host, nonce: u64, mark: Option<Mark>) {
+    pub fn relay_yield(&mut self, from: IpAddr, host: Host, nonce: u64, mark: Option<Mark>) {
         if let Some(claimant) = self.relays.claimant(nonce)
-            && mark.is_some_and(|mark| mark.serving)
+            && let Some(mark) = mark.filter(|mark| mark.serving || mark.ledger.is_some())
         {
-            self.tell(claimant, host.message(nonce, Body::Yield(mark)));
+            let ledger = mark.ledger.map(|_| Lender::Relayed(from));
+            self.tell(
+                claimant,
+                host.message(nonce, Body::Yield(Some(Mark { ledger, ..mark }))),
+            );
+        }
+    }
+
+    /// Passes a message on between RSUs of a vehicle's path that cannot reach each other.
+    pub fn forward(
+        &mut self,
+        cx: &Context,
+        map_cache: &MapCache,
+        from: IpAddr,
+        (host, nonce): (Host, u64),
+        to: Reach,
+        body: Box<Body>,
+    ) {
+        let Some((id, vehicle)) = self.passing(map_cache, host, from) else {
+            return;
+        };
+        let path = &vehicle.path.graph;
+        let rsus = match to {
+            Reach::One(rsu) => Vec::from_iter(path.contains(rsu).then_some(rsu)),
+            Reach::Within(hops) => path.neighbours(from, usize::from(hops).min(MAX_WINDOW)),
+        };
+        if matches!(*body, Body::Presence(presence) if !presence.is_missing) {
+            self.observe(cx, id, Evidence::Report(from));
+        }
+        for rsu in rsus {
+            self.tell(
+                rsu,
+                host.message(
+                    nonce,
+                    Body::Forwarded {
+                        from,
+                        body: body.clone(),
+                    },
+                ),
+            );
         }
     }
 
