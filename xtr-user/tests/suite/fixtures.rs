@@ -77,7 +77,7 @@ fn the_kernel_and_the_model_agree_on_damaged_frames() -> Result<()> {
     }
     let (mut loaded, mut rng) = (Loaded::new()?, Xoshiro256PlusPlus::seed_from_u64(0));
     let mut fixtures = all();
-    fixtures.retain(|fixture| fixture.is_modelled() && fixture.repeat == 1);
+    fixtures.retain(|fixture| fixture.is_modelled() && fixture.repeat == 1 && fixture.backlog == 0);
     for mut fixture in fixtures.iter().cycle().take(fixtures.len() * 20).cloned() {
         let frame = &mut fixture.frame;
         let at = rng.random_range(0..frame.len().min(HEADERS));

@@ -12,10 +12,7 @@ use xtr_common::{Entry, Interface, Settings, flag};
 
 use self::{inbound::Inbound, outbound::Outbound, rings::Rings};
 pub use self::{inbound::access_hop, outbound::tunnel_hop};
-use super::{
-    clock::Clock,
-    kernel::{self, Maps},
-};
+use super::{clock::Clock, kernel::Maps};
 use crate::{
     config::{rsu::Rsu, xtr::Xtr},
     control::plane::{
@@ -80,9 +77,6 @@ impl Datapath {
         };
         let mut maps = Maps {
             settings: settings(xtr, rsu),
-            first_number: xtr.rlocs.first().map_or(0, |&rloc| {
-                xtr_common::fold(bytemuck::cast(kernel::wide(rloc)))
-            }),
             ..Maps::default()
         };
         let mut attach = |port: Port, mac: Mac, access: Option<u32>| {

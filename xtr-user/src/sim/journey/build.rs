@@ -152,6 +152,7 @@ impl Journey {
             !self.stays.is_empty() && self.stays.iter().all(|stay| stay.rsu < self.line.rsus),
             "a journey needs stays, each at one of the line's RSUs"
         );
+        network.cpus = self.cpus;
         network.set_radio(self.radio);
         network.set_usual_link(Link::with_delay(self.underlay_delay));
         network.set_handover_loss(self.message_loss);

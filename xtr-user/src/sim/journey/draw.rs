@@ -74,6 +74,8 @@ ingredients! {
     Identical,
     /// A tenth of the hand-over messages is lost.
     MessageLoss,
+    /// Each sender has two to four flows, and each router four CPUs.
+    SeveralCpus,
 }
 
 /// The stays of a journey, at least.
@@ -147,6 +149,9 @@ impl Journey {
         if dice.has(Ingredient::SlowUnderlay) {
             journey.underlay_delay = dice.millis(1..=50);
         }
+        if dice.has(Ingredient::SeveralCpus) {
+            journey.cpus = 4;
+        }
         journey.senders = senders(dice, &journey);
         if dice.has(Ingredient::Queue) {
             journey.radio.rate = Some(2 * journey.rate());
@@ -212,6 +217,9 @@ fn senders(dice: &mut Dice, journey: &Journey) -> Vec<Sender> {
     let rate = total / senders.len() as u32;
     for sender in &mut senders {
         sender.rate = rate;
+        if dice.has(Ingredient::SeveralCpus) {
+            sender.flows = dice.rng.random_range(2..=4);
+        }
         if dice.has(Ingredient::SeveralItrs) {
             let least = journey.underlay_delay.min(Duration::from_millis(30));
             let delays = (0..journey.line.rsus).map(|_| least + dice.millis(0..=20));

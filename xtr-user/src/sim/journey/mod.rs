@@ -41,6 +41,8 @@ pub struct Sender {
     pub via: Via,
     /// Packets a second.
     pub rate: u32,
+    /// The flows that share those packets.
+    pub flows: u32,
     /// It sends to a group that the vehicle has joined. This takes [`Via::Itr`].
     pub multicast: bool,
     pub dscp: u8,
@@ -59,12 +61,20 @@ impl Sender {
         Self {
             via: Via::Itr,
             rate,
+            flows: 1,
             multicast: false,
             dscp: 0,
             keep_alives: 0,
             start: None,
             delays: Vec::new(),
         }
+    }
+
+    /// The rate of each of its flows, and whether that flow's packets are identical.
+    fn rates(&self) -> impl Iterator<Item = (u32, bool)> {
+        let share = |flow| ((self.rate + flow) / self.flows, false);
+        let all = (0..self.flows).map(share).chain([(self.keep_alives, true)]);
+        all.filter(|&(rate, _)| rate > 0)
     }
 }
 
@@ -96,6 +106,8 @@ pub struct Journey {
     pub eids: Family,
     pub rlocs: Family,
     pub senders: Vec<Sender>,
+    /// The CPUs of each router, each of which numbers the packets of its own flows.
+    pub cpus: u32,
     /// The packets a second that the vehicle sends; 0 if it only listens.
     pub talk: u32,
     /// It ignores ARP requests from outside its subnet, as Linux does with `arp_ignore = 2`.
@@ -143,6 +155,7 @@ impl Journey {
             eids: Family::Ipv4,
             rlocs: Family::Ipv4,
             senders: vec![Sender::at(500)],
+            cpus: 1,
             talk: 500,
             strict_arp: false,
             radio: RadioSettings::default(),

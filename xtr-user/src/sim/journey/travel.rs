@@ -100,18 +100,16 @@ impl Journey {
         };
         let mut downlink = Vec::new();
         for (sender, &server) in self.senders.iter().zip(&cast.servers) {
-            for (rate, identical) in [(sender.rate, false), (sender.keep_alives, true)] {
-                if rate > 0 {
-                    let flow = flow(server, cast.vehicle, rate);
-                    let lag = Duration::from_millis(if identical { 10 } else { 0 });
-                    downlink.push(network.add_flow(Flow {
-                        start: sender.start.map_or(flow.start, |at| DEPARTURE + at + lag),
-                        group: sender.multicast.then(|| self.eids.group()),
-                        dscp: sender.dscp,
-                        identical,
-                        ..flow
-                    }));
-                }
+            for (rate, identical) in sender.rates() {
+                let flow = flow(server, cast.vehicle, rate);
+                let lag = Duration::from_millis(if identical { 10 } else { 0 });
+                downlink.push(network.add_flow(Flow {
+                    start: sender.start.map_or(flow.start, |at| DEPARTURE + at + lag),
+                    group: sender.multicast.then(|| self.eids.group()),
+                    dscp: sender.dscp,
+                    identical,
+                    ..flow
+                }));
             }
         }
         let uplink = (self.talk > 0).then(|| flow(cast.vehicle, cast.listener, self.talk));

@@ -130,9 +130,9 @@ impl Journey {
                 let round_trip = from.round_trip().max(to.round_trip());
                 let covered = round_trip + self.radio.jitter * 2 + DUPLICATE_MARGIN;
                 // Each flow may have one packet more than its share of a period.
-                let rates = self.senders.iter().flat_map(|it| [it.rate, it.keep_alives]);
+                let rates = self.senders.iter().flat_map(super::Sender::rates);
                 let packets =
-                    rates.map(|rate| (covered.as_secs_f64() * f64::from(rate)).ceil() as u64);
+                    rates.map(|(rate, _)| (covered.as_secs_f64() * f64::from(rate)).ceil() as u64);
                 HandOver {
                     at: DEPARTURE + period.start,
                     from: from.rsu,
@@ -221,11 +221,11 @@ impl fmt::Display for Journey {
         let (seed, line, eids, rlocs) = (self.seed, &self.line, self.eids, self.rlocs);
         writeln!(f, "Seed {seed}: {line:?}, {eids:?} over {rlocs:?}")?;
         writeln!(f, "{:?}", self.radio)?;
-        let (talk, loss) = (self.talk, self.message_loss);
+        let (cpus, talk, loss) = (self.cpus, self.talk, self.message_loss);
         let (strict, underlay) = (self.strict_arp, self.underlay_delay);
         writeln!(
             f,
-            "talk: {talk}, strict_arp: {strict}, underlay_delay: {underlay:?}, message_loss: {loss}"
+            "cpus: {cpus}, talk: {talk}, strict_arp: {strict}, underlay_delay: {underlay:?}, message_loss: {loss}"
         )?;
         for sender in &self.senders {
             writeln!(f, "{sender:?}")?;

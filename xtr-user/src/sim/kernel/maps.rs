@@ -132,10 +132,12 @@ pub struct Maps {
     pub counters: Vec<u64>,
     /// The round and the count of each source's budget.
     pub budgets: BTreeMap<u32, (u32, u32)>,
-    /// The last number that each counter has given to a replicated packet.
-    pub numbers: BTreeMap<u32, u32>,
-    /// Stands for the random number from which the kernel starts a counter.
+    /// By CPU and counter: the last number that was given to a replicated packet.
+    pub numbers: BTreeMap<(u32, u32), u32>,
+    /// Stands for the random number from which the first CPU starts a counter.
     pub first_number: u32,
+    /// The CPU on which the next frame arrives.
+    pub cpu: u32,
     pub events: VecDeque<Event>,
     /// The size of `xtr_events` in bytes.
     pub events_size: usize,
@@ -163,6 +165,7 @@ impl Default for Maps {
             budgets: BTreeMap::new(),
             numbers: BTreeMap::new(),
             first_number: 0,
+            cpu: 0,
             events: VecDeque::new(),
             events_size: 256 << 10,
             misses: Ring::new(512 << 10),

@@ -10,10 +10,10 @@ use super::{
 
 pub fn take_number(arrival: &mut Arrival, destination: u32) -> u32 {
     let maps = &mut *arrival.maps;
-    let last = maps
-        .numbers
-        .entry(number_counter(destination))
-        .or_insert(maps.first_number);
+    // Each CPU starts somewhere else.
+    let start = maps.first_number ^ maps.cpu.wrapping_mul(0x9e37_79b1);
+    let counter = (maps.cpu, number_counter(destination));
+    let last = maps.numbers.entry(counter).or_insert(start);
     *last = next_number(*last);
     *last
 }

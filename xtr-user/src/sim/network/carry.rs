@@ -71,6 +71,10 @@ impl Network {
         };
         let original = self.trace.is_on(self.clock.now).then(|| frame.clone());
         let (maps, mut sent) = (&mut router.datapath.maps, std::mem::take(&mut self.frames));
+        if self.cpus > 1 {
+            let packet = self.traffic.identify(&frame[ETH..]);
+            maps.cpu = packet.map_or(0, |packet| packet.flow.0 as u32 % self.cpus);
+        }
         let outcome = kernel::ingress(maps, self.clock.kernel_ns(), port, &mut frame, &mut sent);
         if maps.has_news() {
             self.wake(id);

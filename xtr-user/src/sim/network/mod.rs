@@ -48,6 +48,8 @@ pub(super) struct RadioCounts {
 pub struct Network {
     /// A controller that sleeps wakes within this time, and at the soonest after a tenth of it.
     pub controller_latency: Duration,
+    /// The CPUs of each router, which take the flows in turn, as a network card spreads them.
+    pub cpus: u32,
     clock: Clock,
     agenda: Agenda<Event>,
     rng: Rng,
@@ -72,6 +74,7 @@ impl Network {
     pub fn new(seed: u64) -> Self {
         Self {
             controller_latency: Duration::from_micros(300),
+            cpus: 1,
             clock: Clock::start(),
             agenda: Agenda::new(),
             rng: Rng::seed_from_u64(seed),

@@ -36,7 +36,12 @@ impl RouterNode {
             !xtr.rlocs.is_empty() && xtr.underlay.len() == 1 && xtr.access.len() <= 1,
             "a simulated router needs `rlocs`, one underlay interface and at most one for access"
         );
-        let datapath = Datapath::open(&xtr, config.rsu.as_ref(), gateway, clock);
+        let mut datapath = Datapath::open(&xtr, config.rsu.as_ref(), gateway, clock);
+        // The numbers of one router in four wrap around within its first thousand packets.
+        datapath.maps.first_number = match rng.random_bool(0.25) {
+            true => xtr_common::NUMBER_MASK - rng.random_range(0..1000),
+            false => rng.random(),
+        };
         let is_rsu = config.rsu.is_some();
         let start = Start {
             xtr,
