@@ -1,7 +1,9 @@
 //! What an interface's driver can do with XDP.
 
-use aya::util::KernelVersion;
+pub mod ethtool;
+mod limits;
 
+pub use self::limits::{Card, Limit, ONE_PAGE_MTU, PULLS_HEADERS_SINCE, may_pull_headers};
 use crate::netlink::{Netlink, Protocol, attribute};
 
 /// What the `netdev` family of generic netlink says of an interface, since Linux 6.3.
@@ -26,12 +28,6 @@ pub fn takes_redirects(ifindex: u32) -> bool {
 /// older than 6.3, and drops every such redirect.
 pub fn takes_multi_buffer(ifindex: u32) -> bool {
     features(ifindex).is_some_and(|features| features.takes_multi_buffer)
-}
-
-/// Whether the ingress program may move headers into an empty first buffer. Before Linux 6.18, mlx5
-/// takes that buffer to be still empty when a program passes the frame on, and would corrupt it.
-pub fn may_pull_headers() -> bool {
-    KernelVersion::current().is_ok_and(|version| version >= KernelVersion::new(6, 18, 0))
 }
 
 /// Returns `None` if the kernel does not tell, or the interface has gone.

@@ -16,10 +16,12 @@ use nix::{
 use crate::config::node::Node;
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
-/// How the names of all pinned links start, and of those in generic mode.
+/// The name of every pinned link starts with this.
 pub const LINK: &str = "link-";
+/// The name of a pinned link in generic mode starts with this.
 pub const GENERIC_LINK: &str = "link-generic-";
 
+/// Whether a path is on a BPF file system, or would be once it is made.
 fn is_bpffs(path: &Path) -> bool {
     let existing = path.ancestors().find_map(|ancestor| statfs(ancestor).ok());
     existing.is_some_and(|filesystem| filesystem.filesystem_type() == BPF_FS_MAGIC)
@@ -73,6 +75,7 @@ pub fn unpin(path: &Path) -> io::Result<()> {
     fs::remove_file(path)
 }
 
+/// Removes a directory of pins, and says whether there was one.
 pub fn remove_directory(directory: &Path) -> Result<bool> {
     if !directory.exists() || !is_bpffs(directory) {
         return Ok(false);
@@ -86,6 +89,7 @@ pub fn remove_directory(directory: &Path) -> Result<bool> {
         .with_context(|| format!("cannot remove {}", directory.display()))
 }
 
+/// Removes a node's pins, and says whether there were any.
 pub fn remove(node: &Node) -> Result<bool> {
     let directory = node.pins();
     directory

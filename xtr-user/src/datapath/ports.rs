@@ -17,7 +17,8 @@ use xtr_common::{Interface, PORT_PROBES, PORTS, PortCapabilities};
 
 use self::bonds::Bonds;
 use super::{
-    Faults, driver,
+    Faults,
+    driver::{self, Card, Limit},
     network::Network,
     pins::{self, GENERIC_LINK, LINK},
     programs::Programs,
@@ -28,7 +29,8 @@ use crate::{
         rsu::Rsu,
         xtr::{XdpMode, Xtr},
     },
-    control::router::plane::Port,
+    control::plane::Port,
+    netlink::Link,
     wire::Mac,
 };
 
@@ -156,8 +158,19 @@ impl Ports {
         xtr: &Xtr,
     ) -> Result<()> {
         for link in xtr.interfaces().filter_map(|name| network.link(name)) {
+            self.forget_if_detached(link)?;
             if self.attached.contains_key(&link.ifindex) {
                 continue;
+            }
+            // Such a driver would take the program, and then show it no headers.
+            if !self.generic
+                && let Some(cause) = hidden_headers(network, link)
+            {
+                return Err(NotNative {
+                    name: link.name.clone(),
+                    cause,
+                }
+                .into());
             }
             let (name, ifindex) = (link.name.clone(), link.ifindex);
             let port = self
@@ -186,6 +199,21 @@ impl Ports {
                 pin,
             };
             self.attached.insert(ifindex, attached);
+        }
+        Ok(())
+    }
+
+    /// Lets go of a link that another program has detached, so that a new one is made.
+    fn forget_if_detached(&mut self, link: &Link) -> Result<()> {
+        let had_program = self.get(link.ifindex).is_some_and(|it| it.link.is_some());
+        if had_program && link.xdp_program.is_none() {
+            tracing::warn!(
+                interface = link.name,
+                "another program detached our XDP program; attaching it again"
+            );
+            if let Some(pin) = self.attached.remove(&link.ifindex).and_then(|it| it.pin) {
+                pins::unpin(&pin)?;
+            }
         }
         Ok(())
     }
@@ -297,6 +325,15 @@ impl Ports {
                     "XDP cannot send through this interface, so its packets take the slow path; run `xtr doctor`"
                 );
             }
+            if !self.generic
+                && ![0, link.mtu].contains(&attached.mtu)
+                && let Some(cause) = hidden_headers(network, link)
+            {
+                tracing::error!(
+                    interface = link.name,
+                    "XDP forwards nothing at the new MTU: {cause}; run `xtr doctor`"
+                );
+            }
             (attached.mac, attached.mtu, attached.redirects) = (link.mac, link.mtu, redirects);
             attached.name.clone_from(&link.name);
             attached.underlay = xtr.underlay.contains(&link.name);
@@ -323,6 +360,20 @@ impl Ports {
         faults.check("map_errors", self.bonds.update(network, is_ours));
         gone
     }
+}
+
+/// Says why the ingress program would find no headers in an interface's frames, if it would not. A
+/// bond is as good as its members.
+fn hidden_headers(network: &Network, link: &Link) -> Option<String> {
+    let carries = |it: &&Link| it.ifindex == link.ifindex || it.master == Some(link.ifindex);
+    network.all_links().iter().filter(carries).find_map(|it| {
+        let (card, limit) = (
+            Card::read(&it.name, it.ifindex, it.mtu),
+            Limit::EmptyFirstBuffer,
+        );
+        let exceeded = card.exceeded_limits(driver::may_pull_headers());
+        (exceeded.contains(&limit)).then(|| format!("the driver of {} {limit}", it.name))
+    })
 }
 
 /// What the ingress program needs to know of an interface.
@@ -366,7 +417,7 @@ fn describe(attached: &Attached, xtr: &Xtr, rsu: Option<&Rsu>) -> Interface {
 /// A failure to attach that generic mode would not have.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{name} does not take a native XDP program ({cause}): its driver lacks XDP, or its MTU is too large for it; `xtr doctor` says which, and `xdp-mode = \"generic\"` works anywhere"
+    "{name} does not take a native XDP program ({cause}): its driver lacks XDP, or its MTU or queues are beyond the driver's limits; `xtr doctor` says which, and `xdp-mode = \"generic\"` works anywhere"
 )]
 struct NotNative {
     name: String,

@@ -4,9 +4,13 @@ use std::path::PathBuf;
 
 use crate::{
     config::{rsu::Rsu, xtr::Xtr},
-    datapath::bypass::Notice,
+    datapath::{
+        bypass::Notice,
+        driver::{Card, Features, ethtool::Offloads},
+    },
 };
 
+/// The part that an interface is to play.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Side {
     Underlay,
@@ -15,6 +19,7 @@ pub enum Side {
     Unknown,
 }
 
+/// What the router is meant to do, from its config or from the doctor's flags.
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
     /// `None` examines every interface that is up.
@@ -31,12 +36,15 @@ pub struct Plan {
     pub rsu: Option<Rsu>,
 }
 
+/// All that the doctor has read of the machine.
 #[derive(Clone, Debug, Default)]
 pub struct Facts {
-    /// As `uname -r` prints it.
+    /// The kernel's release, as `uname -r` prints it.
     pub kernel: String,
     pub privileged: bool,
     pub has_tun: bool,
+    /// Whether the kernel describes its own types, without which drops after a redirect go uncounted.
+    pub has_btf: bool,
     pub pin_dir_is_bpffs: bool,
     pub forwards_ipv4: bool,
     /// `None` without IPv6.
@@ -46,6 +54,7 @@ pub struct Facts {
     pub bypasses: Vec<Notice>,
 }
 
+/// The virtual devices for which the doctor has rules of its own.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Kind {
     #[default]
@@ -56,15 +65,15 @@ pub enum Kind {
     Bridge,
 }
 
+/// All that the doctor has read of one interface.
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
     pub name: String,
     pub kind: Kind,
-    pub driver: String,
+    pub card: Card,
     pub up: bool,
     pub ethernet: bool,
-    pub mtu: u32,
-    /// What a VLAN sits on.
+    /// The interface that a VLAN sits on.
     pub parent: Option<String>,
     /// The bond or bridge that this is a port of.
     pub master: Option<String>,
@@ -72,37 +81,23 @@ pub struct Interface {
     pub rp_filter: u8,
     pub offloads: Offloads,
     /// `None` before Linux 6.3, which does not tell.
-    pub xdp: Option<XdpSupport>,
+    pub xdp: Option<Features>,
     pub program: Option<Program>,
     /// The other end of a veth, if it could be reached.
     pub peer: Option<Peer>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Offloads {
-    pub tx_checksum: bool,
-    pub gro: bool,
-    pub lro: bool,
-    pub rx_vlan: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct XdpSupport {
-    /// It runs programs in the driver, and they may redirect.
-    pub native: bool,
-    pub takes_redirects: bool,
-    pub multi_buffer: bool,
-}
-
+/// The XDP program that an interface runs.
 #[derive(Clone, Debug, Default)]
 pub struct Program {
     pub id: u32,
-    /// Only root may read these two.
+    /// Only root may read the name, and the ID of the link that holds the program.
     pub name: Option<String>,
     pub link: Option<u32>,
     pub generic: bool,
 }
 
+/// The other end of a veth.
 #[derive(Clone, Debug, Default)]
 pub struct Peer {
     pub name: String,

@@ -24,10 +24,13 @@ use rtnetlink::packet_route::{
 use super::{
     bypass,
     facts::{Facts, Interface, Kind, Peer, Plan, Program},
-    sys,
 };
-use crate::netlink::{Message, Netlink};
+use crate::{
+    datapath::driver::{self, Card, ethtool},
+    netlink::{Message, Netlink},
+};
 
+/// Reads what `plan` is judged against, and changes nothing.
 pub fn gather(plan: &Plan) -> Result<Facts> {
     let links = links().context("cannot list the interfaces")?;
     let has_foreign_peers = links.iter().any(|link| link.peer_namespace.is_some());
@@ -41,6 +44,7 @@ pub fn gather(plan: &Plan) -> Result<Facts> {
         kernel: (nix::sys::utsname::uname()?.release().to_string_lossy()).into(),
         privileged: nix::unistd::geteuid().is_root(),
         has_tun: Path::new("/dev/net/tun").exists(),
+        has_btf: Path::new("/sys/kernel/btf/vmlinux").exists(),
         pin_dir_is_bpffs: pin_fs.is_some_and(|fs| fs.filesystem_type() == BPF_FS_MAGIC),
         forwards_ipv4: sysctl("ipv4/ip_forward") == Some(1),
         forwards_ipv6: sysctl("ipv6/conf/all/forwarding").map(|on| on != 0),
@@ -82,7 +86,7 @@ fn parse(message: LinkMessage) -> Link {
     for attribute in message.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
-            LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
+            LinkAttribute::Mtu(mtu) => interface.card.mtu = mtu,
             LinkAttribute::Link(index) => link.lower = Some(index),
             LinkAttribute::Controller(index) => link.master = Some(index),
             LinkAttribute::LinkNetNsId(id) => link.peer_namespace = Some(id),
@@ -120,6 +124,7 @@ fn program(xdp: &[LinkXdp]) -> Option<Program> {
     })
 }
 
+/// Adds to a link what its driver, its sysctls and its neighbouring links tell.
 fn describe(link: &Link, links: &[Link], namespaces: &HashMap<i32, PathBuf>) -> Interface {
     let name = &link.interface.name;
     let name_of = |index: Option<u32>| {
@@ -128,12 +133,12 @@ fn describe(link: &Link, links: &[Link], namespaces: &HashMap<i32, PathBuf>) -> 
     };
     let rp_filter = |scope: &str| sysctl(&format!("ipv4/conf/{scope}/rp_filter")).unwrap_or(0);
     Interface {
-        driver: sys::driver(name).unwrap_or_else(|| "unknown".into()),
+        card: Card::read(name, link.index, link.interface.card.mtu),
         parent: name_of(link.lower.filter(|_| link.peer_namespace.is_none())),
         master: name_of(link.master),
         rp_filter: rp_filter("all").max(rp_filter(name)),
-        offloads: sys::offloads(name),
-        xdp: sys::xdp_support(link.index),
+        offloads: ethtool::offloads(name),
+        xdp: driver::features(link.index),
         peer: match (&link.interface.kind, link.lower, link.peer_namespace) {
             (Kind::Veth, Some(index), None) => peer(index, links, None),
             (Kind::Veth, Some(index), Some(id)) => foreign_peer(index, namespaces.get(&id)),
@@ -149,11 +154,12 @@ fn peer(index: u32, links: &[Link], namespace: Option<&PathBuf>) -> Option<Peer>
         name: peer.name.clone(),
         namespace: namespace.cloned(),
         up: peer.up,
-        offloads: sys::offloads(&peer.name),
+        offloads: ethtool::offloads(&peer.name),
         has_program: peer.program.is_some(),
     })
 }
 
+/// Reads a veth's peer from inside the namespace that it is in.
 fn foreign_peer(index: u32, namespace: Option<&PathBuf>) -> Option<Peer> {
     let file = File::open(namespace?).ok()?;
     let inside = || {

@@ -1,25 +1,21 @@
 //! From facts to findings, each with its remedy.
 
+mod drivers;
+
 use serde::Serialize;
 
 use super::{
     bypass,
     facts::{Facts, Interface, Kind, Plan, Side},
 };
+use crate::datapath::driver::Limit;
 
-/// `bpf_xdp_load_bytes` and multi-buffer XDP came with it.
-const LOWEST_KERNEL: (u32, u32) = (5, 18);
-/// A frame with XDP's headroom and tail fits a 4 KiB page up to this MTU.
-const ONE_PAGE_MTU: u32 = 3498;
-/// RFC 8200 §5.
+/// The programs need `bpf_xdp_load_bytes` and multi-buffer XDP, which came with this kernel.
+const LOWEST_KERNEL: (u8, u8) = (5, 18);
+/// Every link that carries IPv6 must take packets of this size (RFC 8200 §5).
 const IPV6_MTU: u32 = 1280;
 
-/// Drivers that redirect in native XDP, for kernels that cannot be asked.
-const NATIVE_DRIVERS: &str = "am65-cpsw-nuss atlantic bnxt_en bonding cpsw cpsw-switch ena fec \
-    fsl_dpa fsl_dpaa2_eth fsl_enetc fun hv_netvsc i40e ice igb igc ixgbe lan966x-switch mana \
-    mlx4_en mlx5_core mtk_soc_eth mvneta mvpp2 netsec qede rvu-nicpf sfc st_gmac tun veth vif \
-    virtio_net";
-
+/// How much a finding matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Severity {
@@ -30,6 +26,7 @@ pub enum Severity {
     Note,
 }
 
+/// One thing that is wrong, or worth knowing.
 #[derive(Debug, Serialize)]
 pub struct Finding {
     pub severity: Severity,
@@ -47,6 +44,7 @@ impl Finding {
     }
 }
 
+/// Applies the rules, one `check_` method for each, and collects their findings.
 struct Judge<'a> {
     plan: &'a Plan,
     facts: &'a Facts,
@@ -55,7 +53,7 @@ struct Judge<'a> {
     findings: Vec<Finding>,
 }
 
-/// The gravest findings come first.
+/// Judges a machine for a plan. The gravest findings come first.
 pub fn judge(plan: &Plan, facts: &Facts) -> Vec<Finding> {
     let mut judge = Judge {
         plan,
@@ -63,8 +61,8 @@ pub fn judge(plan: &Plan, facts: &Facts) -> Vec<Finding> {
         subject: None,
         findings: Vec::new(),
     };
-    judge.machine();
-    judge.forwarding();
+    judge.check_machine();
+    judge.check_forwarding();
     for notice in &facts.bypasses {
         judge.find(
             Severity::Warning,
@@ -72,15 +70,15 @@ pub fn judge(plan: &Plan, facts: &Facts) -> Vec<Finding> {
             &notice.to_string(),
         );
     }
-    for (name, side) in judge.chosen() {
+    for (name, side) in judge.examined_interfaces() {
         judge.subject = Some((name, side));
-        judge.interface(name, side);
+        judge.check_interface(name, side);
     }
     judge.findings.sort_by_key(|finding| finding.severity);
     judge.findings
 }
 
-/// A word for the shell.
+/// Quotes a word for the shell, if it needs that.
 fn quote(word: &str) -> String {
     let plain = |c: char| c.is_ascii_alphanumeric() || "-_./=".contains(c);
     match word.chars().all(plain) {
@@ -90,6 +88,7 @@ fn quote(word: &str) -> String {
 }
 
 impl<'a> Judge<'a> {
+    /// Adds a finding. Nothing is a fault on an interface that the router may never use.
     fn find(&mut self, severity: Severity, check: &'static str, problem: &str) -> &mut Finding {
         let may_go_unused = self.subject.is_some_and(|(_, side)| side == Side::Unknown);
         self.findings.push_mut(Finding {
@@ -104,7 +103,8 @@ impl<'a> Judge<'a> {
         })
     }
 
-    fn chosen(&self) -> Vec<(&'a str, Side)> {
+    /// The interfaces to examine.
+    fn examined_interfaces(&self) -> Vec<(&'a str, Side)> {
         match &self.plan.interfaces {
             Some(named) => named.iter().map(|(n, side)| (n.as_str(), *side)).collect(),
             None => (self.facts.interfaces.iter())
@@ -118,11 +118,18 @@ impl<'a> Judge<'a> {
         self.facts.interfaces.iter().find(|i| i.name == name)
     }
 
-    fn machine(&mut self) {
+    /// A release whose name cannot be read is taken to be new.
+    fn kernel_is_before(&self, version: (u8, u8)) -> bool {
+        let mut numbers = self.facts.kernel.split(|c: char| !c.is_ascii_digit());
+        let mut number = || numbers.next()?.parse::<u8>().ok();
+        number()
+            .zip(number())
+            .is_some_and(|running| running < version)
+    }
+
+    fn check_machine(&mut self) {
         let facts = self.facts;
-        let mut numbers = facts.kernel.split(|c: char| !c.is_ascii_digit());
-        let mut number = || numbers.next()?.parse::<u32>().ok();
-        if number().zip(number()).is_some_and(|v| v < LOWEST_KERNEL) {
+        if self.kernel_is_before(LOWEST_KERNEL) {
             let (major, minor) = LOWEST_KERNEL;
             let problem = format!(
                 "Linux {} is too old: the router needs {major}.{minor} for bpf_xdp_load_bytes and \
@@ -142,6 +149,11 @@ impl<'a> Judge<'a> {
             (self.find(Severity::Warning, "tun", problem)).fix(
                 "modprobe tun; mkdir -p /dev/net; [ -e /dev/net/tun ] || mknod /dev/net/tun c 10 200",
             );
+        }
+        if !facts.has_btf {
+            let problem = "This kernel was built without CONFIG_DEBUG_INFO_BTF, so frames that a driver \
+                           drops after XDP has forwarded them are not counted.";
+            self.find(Severity::Note, "btf", problem);
         }
         if let Some(pin_dir) = &self.plan.pin_dir
             && !facts.pin_dir_is_bpffs
@@ -165,7 +177,7 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn forwarding(&mut self) {
+    fn check_forwarding(&mut self) {
         let (severity, loss) = match self.plan.needs_forwarding {
             true => (Severity::Fault, "this PETR cannot deliver its packets"),
             false => (
@@ -185,7 +197,7 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn interface(&mut self, name: &str, side: Side) {
+    fn check_interface(&mut self, name: &str, side: Side) {
         let Some(interface) = self.named(name) else {
             let names: Vec<_> = (self.facts.interfaces.iter().map(|i| i.name.as_str())).collect();
             let problem = format!(
@@ -212,15 +224,16 @@ impl<'a> Judge<'a> {
             (self.find(Severity::Warning, "rp_filter", problem))
                 .fix(format!("sysctl -w {setting}"));
         }
-        self.stacking(interface);
-        self.mode(interface);
-        self.other_program(interface);
-        self.offloads(interface);
-        self.veth_peer(interface);
-        self.mtu(interface, side);
+        self.check_stacking(interface);
+        self.check_mode(interface);
+        self.check_jumbo_frames(interface);
+        self.check_other_program(interface);
+        self.check_offloads(interface);
+        self.check_veth_peer(interface);
+        self.check_mtu(interface, side);
     }
 
-    fn stacking(&mut self, interface: &Interface) {
+    fn check_stacking(&mut self, interface: &'a Interface) {
         if let Some(master) = interface.master.as_deref().and_then(|m| self.named(m)) {
             let (check, kind) = match master.kind {
                 Kind::Bond => ("bond_port", "bond"),
@@ -239,92 +252,7 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn is_native(&self, interface: &Interface) -> bool {
-        match interface.xdp {
-            Some(xdp) => xdp.native,
-            None if interface.kind == Kind::Bond => {
-                self.ports(interface).all(|p| self.is_native(p))
-            }
-            None => NATIVE_DRIVERS.split(' ').any(|d| d == interface.driver),
-        }
-    }
-
-    fn ports(&self, master: &Interface) -> impl Iterator<Item = &'a Interface> {
-        (self.facts.interfaces.iter()).filter(|port| port.master.as_ref() == Some(&master.name))
-    }
-
-    fn too_large_for_driver(interface: &Interface) -> bool {
-        interface.mtu > ONE_PAGE_MTU && interface.xdp.is_some_and(|xdp| !xdp.multi_buffer)
-    }
-
-    /// One interface without native XDP puts the whole node in generic mode.
-    fn runs_generic(&self, interface: &Interface) -> bool {
-        let lacks = |i: &Interface| !self.is_native(i) || Self::too_large_for_driver(i);
-        let mut configured = self.plan.interfaces.iter().flatten();
-        self.plan.insists_on_generic
-            || lacks(interface)
-            || configured.any(|(name, _)| self.named(name).is_some_and(lacks))
-    }
-
-    fn mode(&mut self, interface: &Interface) {
-        if self.plan.insists_on_generic {
-            return;
-        }
-        let (severity, outcome) = match self.plan.insists_on_native {
-            true => (
-                Severity::Fault,
-                "With xdp-mode = \"native\" the router will not start; \"auto\" falls back.",
-            ),
-            false => (
-                Severity::Warning,
-                "The whole node will run in generic mode, which is slower and replicates on the \
-                 slow path; xdp-mode = \"generic\" accepts that.",
-            ),
-        };
-        let (name, driver) = (quote(&interface.name), &interface.driver);
-        if self.is_native(interface) {
-            if Self::too_large_for_driver(interface) {
-                let mtu = interface.mtu;
-                let problem = format!(
-                    "The {driver} driver has no multi-buffer XDP, which an MTU of {mtu} needs. \
-                     {outcome}"
-                );
-                (self.find(severity, "mtu_too_large", &problem))
-                    .fix(format!("ip link set dev {name} mtu 3000"));
-            }
-            return;
-        }
-        match interface.kind {
-            Kind::Vlan => {
-                let parent = interface.parent.as_deref().unwrap_or("its parent");
-                let problem = format!(
-                    "A VLAN device has no native XDP; for that, have the switch deliver this VLAN \
-                     untagged and name {parent} in [xtr]. {outcome}"
-                );
-                self.find(severity, "vlan", &problem);
-            }
-            Kind::Bond => {
-                let lacking = self.ports(interface).find(|port| !self.is_native(port));
-                let cause = match lacking {
-                    Some(port) => format!("its port {} ({}) has none", port.name, port.driver),
-                    None => "its mode allows none (balance-rr, active-backup, balance-xor and \
-                             802.3ad do; change it while the bond has no ports)"
-                        .into(),
-                };
-                let problem = format!("This bond has no native XDP, because {cause}. {outcome}");
-                self.find(severity, "bond", &problem).fix(match lacking {
-                    Some(port) => format!("ip link set dev {} nomaster", quote(&port.name)),
-                    None => format!("ip link set dev {name} type bond mode active-backup"),
-                });
-            }
-            _ => {
-                let problem = format!("The {driver} driver has no native XDP. {outcome}");
-                self.find(severity, "no_native_xdp", &problem);
-            }
-        }
-    }
-
-    fn other_program(&mut self, interface: &Interface) {
+    fn check_other_program(&mut self, interface: &'a Interface) {
         let Some(program) = &interface.program else {
             return;
         };
@@ -348,7 +276,7 @@ impl<'a> Judge<'a> {
         });
     }
 
-    fn offloads(&mut self, interface: &Interface) {
+    fn check_offloads(&mut self, interface: &'a Interface) {
         let switch_off = |offload| format!("ethtool -K {} {offload} off", quote(&interface.name));
         if interface.offloads.lro {
             let problem = "LRO merges packets before XDP sees them, and most drivers refuse \
@@ -377,7 +305,7 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn veth_peer(&mut self, interface: &Interface) {
+    fn check_veth_peer(&mut self, interface: &'a Interface) {
         if interface.kind != Kind::Veth {
             return;
         }
@@ -424,16 +352,18 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn mtu(&mut self, interface: &Interface, side: Side) {
+    fn check_mtu(&mut self, interface: &'a Interface, side: Side) {
         if side != Side::Underlay {
             return;
         }
-        // The outer IP header, UDP and LISP (RFC 9300 §7.1).
-        let overhead = if self.plan.ipv6_rlocs { 56 } else { 36 };
-        let room = interface.mtu.saturating_sub(overhead);
-        let access = (self.chosen().into_iter())
+        let overhead = match self.plan.ipv6_rlocs {
+            true => xtr_common::OVERHEAD_V6 as u32,
+            false => xtr_common::OVERHEAD_V4 as u32,
+        };
+        let room = interface.card.mtu.saturating_sub(overhead);
+        let access = (self.examined_interfaces().into_iter())
             .filter(|(_, side)| *side == Side::Access)
-            .filter_map(|(name, _)| Some(self.named(name)?.mtu));
+            .filter_map(|(name, _)| Some(self.named(name)?.card.mtu));
         let wanted = access.max().unwrap_or(0).max(IPV6_MTU);
         if room >= wanted {
             return;
@@ -448,10 +378,28 @@ impl<'a> Judge<'a> {
                 format!("so hosts that send {wanted} are told to send less, or are fragmented"),
             ),
         };
+        let cards = self.cards(interface).into_iter();
+        let limit = cards
+            .filter_map(|it| Some((it.card.largest_mtu()?, &it.card.driver)))
+            .min();
+        if let Some((most, driver)) = limit
+            && most < wanted + overhead
+            && !self.runs_generic(interface)
+        {
+            let problem = format!(
+                "An MTU of {} leaves {room} bytes inside the tunnel, {effect}. An MTU of {} would cost \
+                 native XDP, since the {driver} driver {}.",
+                interface.card.mtu,
+                wanted + overhead,
+                Limit::Mtu(most)
+            );
+            self.find(severity, "mtu", &problem);
+            return;
+        }
         let problem = format!(
             "An MTU of {} leaves {room} bytes inside the tunnel, {effect}. If the whole underlay \
              takes larger frames:",
-            interface.mtu
+            interface.card.mtu
         );
         let name = quote(&interface.name);
         (self.find(severity, "mtu", &problem))

@@ -5,7 +5,6 @@ mod bypass;
 mod facts;
 mod gather;
 mod judge;
-mod sys;
 #[cfg(test)]
 mod tests;
 

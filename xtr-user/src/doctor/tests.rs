@@ -1,16 +1,26 @@
 //! The faults that the test machine's kernel cannot have. The suite provokes the others for real.
 
 use super::{facts::*, *};
+use crate::datapath::driver::{Card, Features, ethtool::Queues};
 
 fn nic(name: &str) -> Interface {
     Interface {
         name: name.into(),
-        driver: "ice".into(),
+        card: Card {
+            driver: "ice".into(),
+            mtu: 1600,
+            ..Card::default()
+        },
         up: true,
         ethernet: true,
-        mtu: 1600,
         ..Interface::default()
     }
+}
+
+fn card(name: &str, driver: &str, mtu: u32) -> Interface {
+    let mut interface = nic(name);
+    (interface.card.driver, interface.card.mtu) = (driver.into(), mtu);
+    interface
 }
 
 fn machine(interfaces: Vec<Interface>) -> Facts {
@@ -18,6 +28,7 @@ fn machine(interfaces: Vec<Interface>) -> Facts {
         kernel: "6.1.0-18-amd64".into(),
         privileged: true,
         has_tun: true,
+        has_btf: true,
         pin_dir_is_bpffs: true,
         forwards_ipv4: true,
         forwards_ipv6: Some(true),
@@ -60,9 +71,8 @@ fn the_kernel_must_be_5_18() {
 fn a_vlan_is_generic_and_its_parent_must_keep_tags() {
     let vlan = Interface {
         kind: Kind::Vlan,
-        driver: "802.1Q VLAN Support".into(),
         parent: Some("eth0".into()),
-        ..nic("eth0.7")
+        ..card("eth0.7", "802.1Q VLAN Support", 1600)
     };
     let mut parent = nic("eth0");
     parent.offloads.rx_vlan = true;
@@ -91,14 +101,14 @@ fn a_bond_is_as_good_as_its_ports_and_its_mode() {
     assert!(judge(&underlay("bond0"), &facts).is_empty());
     assert_eq!(only(&underlay("eth0"), &facts).check, "bond_port");
 
-    facts.interfaces[0].xdp = Some(XdpSupport::default());
+    facts.interfaces[0].xdp = Some(Features::default());
     let fix = only(&underlay("bond0"), &facts).fix;
     assert_eq!(
         fix.unwrap(),
         "ip link set dev bond0 type bond mode active-backup"
     );
 
-    facts.interfaces[2].driver = "r8169".into();
+    facts.interfaces[2].card.driver = "r8169".into();
     let finding = only(&underlay("bond0"), &facts);
     assert!(finding.problem.contains("its port eth1 (r8169) has none"));
 }
@@ -106,15 +116,16 @@ fn a_bond_is_as_good_as_its_ports_and_its_mode() {
 #[test]
 fn jumbo_frames_need_a_multi_buffer_driver() {
     let mut facts = machine(vec![nic("eth0")]);
-    facts.interfaces[0].mtu = 9000;
+    facts.interfaces[0].card.mtu = 9000;
     let plan = Plan {
         insists_on_native: true,
         ..underlay("eth0")
     };
-    let support = |multi_buffer| XdpSupport {
+    let support = |multi_buffer| Features {
         native: true,
         takes_redirects: true,
         multi_buffer,
+        takes_multi_buffer: multi_buffer,
     };
     facts.interfaces[0].xdp = Some(support(true));
     assert!(judge(&plan, &facts).is_empty());
@@ -174,4 +185,104 @@ fn the_machine_needs_tun_and_a_place_for_pins() {
         only(&plan, &facts).fix.unwrap(),
         "mount --mkdir -t bpf bpf /sys/fs/bpf"
     );
+}
+
+#[test]
+fn drivers_that_stop_at_1500_are_named_and_never_told_to_go_higher() {
+    for driver in ["igc", "st_gmac", "st_xgmac"] {
+        let finding = only(
+            &underlay("eth0"),
+            &machine(vec![card("eth0", driver, 1536)]),
+        );
+        assert_eq!(finding.check, "mtu_too_large");
+        assert!(
+            finding.problem.contains("above an MTU of 1500"),
+            "{finding:?}"
+        );
+        assert_eq!(finding.fix.unwrap(), "ip link set dev eth0 mtu 1500");
+
+        let mut plan = underlay("eth0");
+        plan.interfaces
+            .as_mut()
+            .unwrap()
+            .push(("eth1".into(), Side::Access));
+        let cards = ["eth0", "eth1"].map(|name| card(name, driver, 1500));
+        let finding = only(&plan, &machine(cards.into()));
+        assert!(
+            finding.problem.contains("1536 would cost native XDP"),
+            "{finding:?}"
+        );
+        assert_eq!((finding.check, finding.fix), ("mtu", None));
+    }
+}
+
+#[test]
+fn ena_needs_half_its_queues_free_even_in_a_bond() {
+    let bond = Interface {
+        kind: Kind::Bond,
+        ..card("bond0", "bonding", 1500)
+    };
+    let port = Interface {
+        master: Some("bond0".into()),
+        ..card("eth0", "ena", 1500)
+    };
+    let mut facts = machine(vec![bond, port]);
+    facts.interfaces[1].card.queues = Queues { in_use: 5, most: 8 };
+    let fix = only(&underlay("bond0"), &facts).fix;
+    assert_eq!(fix.unwrap(), "ethtool -L eth0 combined 4");
+    facts.interfaces[1].card.queues.in_use = 4;
+    assert!(judge(&underlay("bond0"), &facts).is_empty());
+}
+
+#[test]
+fn the_striding_queue_of_mlx5_costs_native_mode_or_a_copy() {
+    let mut facts = machine(vec![card("eth0", "mlx5_core", 9000)]);
+    facts.interfaces[0].xdp = Some(Features {
+        native: true,
+        takes_redirects: true,
+        multi_buffer: true,
+        takes_multi_buffer: true,
+    });
+    assert!(judge(&underlay("eth0"), &facts).is_empty());
+    facts.interfaces[0].card.striding_queue = true;
+    for (kernel, severity) in [("6.12.9", Severity::Warning), ("6.18.1", Severity::Note)] {
+        facts.kernel = kernel.into();
+        let finding = only(&underlay("eth0"), &facts);
+        assert_eq!(
+            (finding.check, finding.severity),
+            ("empty_first_buffer", severity)
+        );
+        assert_eq!(
+            finding.fix.unwrap(),
+            "ethtool --set-priv-flags eth0 rx_striding_rq off"
+        );
+    }
+    facts.interfaces[0].card.mtu = 3498;
+    assert!(judge(&underlay("eth0"), &facts).is_empty());
+}
+
+#[test]
+fn jumbo_frames_that_xdp_cannot_send_are_said_to_be_slow() {
+    let mut facts = machine(vec![card("eth0", "ice", 9000)]);
+    assert!(
+        only(&underlay("eth0"), &facts)
+            .problem
+            .contains("Before Linux 6.3")
+    );
+    facts.interfaces[0].xdp = Some(Features {
+        native: true,
+        takes_redirects: true,
+        multi_buffer: true,
+        takes_multi_buffer: false,
+    });
+    assert_eq!(only(&underlay("eth0"), &facts).check, "jumbo_slow_path");
+}
+
+#[test]
+fn a_kernel_without_btf_is_noted() {
+    let facts = Facts {
+        has_btf: false,
+        ..machine(Vec::new())
+    };
+    assert_eq!(only(&Plan::default(), &facts).check, "btf");
 }

@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use aya::maps::{HashMap, MapData};
-use rtnetlink::packet_route::{
-    RouteNetlinkMessage as Message,
-    link::{BondPortState, InfoBondPort, InfoPortData, LinkAttribute, LinkInfo, LinkMessage},
+use rtnetlink::packet_route::link::{
+    BondPortState, InfoBondPort, InfoPortData, LinkAttribute, LinkInfo, LinkMessage,
 };
 use xtr_common::BondPort;
 
@@ -27,9 +26,7 @@ impl Bonds {
 
     /// Makes the map list the present members of the bonds whose indexes `is_ours` accepts.
     pub fn update(&mut self, network: &Network, is_ours: impl Fn(u32) -> bool) -> Result<()> {
-        let links = network
-            .netlink
-            .dump(Message::GetLink(LinkMessage::default()))?;
+        let links = network.netlink.link_messages()?;
         let members: BTreeMap<_, _> = links
             .iter()
             .filter_map(read_member)
@@ -48,10 +45,7 @@ impl Bonds {
 }
 
 /// An interface's index and its place in a bond, if it is in one.
-fn read_member(message: &Message) -> Option<(u32, BondPort)> {
-    let Message::NewLink(link) = message else {
-        return None;
-    };
+fn read_member(link: &LinkMessage) -> Option<(u32, BondPort)> {
     let (mut bond, mut backup) = (None, None);
     for attribute in &link.attributes {
         match attribute {

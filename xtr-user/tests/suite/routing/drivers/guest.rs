@@ -261,5 +261,24 @@ fn jumbo_frames_arrive_and_only_those_count_as_forwarded_that_xdp_can_send() -> 
     );
     let before_6_3 = aya::util::KernelVersion::current()? < aya::util::KernelVersion::new(6, 3, 0);
     assert!(if before_6_3 { slow >= 8 } else { slow == 0 }, "{slow}");
+    let mut doctor = Command::new(binary()?);
+    let findings = router.output(
+        doctor
+            .args(["doctor", "--config"])
+            .arg(node.path("xtr.toml")),
+    )?;
+    let findings = String::from_utf8(findings.stdout)?;
+    assert_eq!(
+        findings.contains("leave by the slow path"),
+        before_6_3,
+        "{findings}"
+    );
+
+    // The tracepoints are read by this kernel's own layout of its structures.
+    site.uplink.core.set_mtu(1300)?;
+    Tap::around(&site)?
+        .0
+        .send(&Ip::sized("10.1.0.2", "10.2.0.2", 1400))?;
+    assert_eq!(await_count(&node, "dropped.driver_dropped", 1)?, 1);
     Ok(())
 }
