@@ -207,9 +207,9 @@ pub enum Action {
     },
     /// Give a packet to the IP stack of the machine that the router runs on.
     ToGateway(Packet),
-    /// A packet of the gateway's own, out of the overlay by the kernel's routes.
+    /// Send a packet of the gateway's own out of the overlay, by the kernel's routes.
     Native(Packet),
-    /// Back to the kernel, unchanged, as if XDP had passed it: it is not overlay traffic.
+    /// Give a packet that is not overlay traffic back to the kernel unchanged, as if XDP had passed it.
     ToKernel(Arrival),
     /// Send a whole Ethernet frame.
     Frame(Port, Vec<u8>),
@@ -315,15 +315,12 @@ pub enum Event {
         from: Attachment,
     },
     /// A station has answered the probe with this tag.
-    Answered {
-        at: Instant,
-        host: Host,
-        tag: u8,
-    },
-    /// A copy of a packet that the kernel has delivered to a station, or to a multicast group.
+    Answered { at: Instant, host: Host, tag: u8 },
+    /// The kernel has delivered this packet to a station, or to a multicast group.
     Delivered(Arrival),
+    /// A watched route has had a packet for this destination.
     Used(Destination),
-    /// A watched cohort has had a packet. [`Self::Used`] says the same of a watched route.
+    /// A watched cohort has had a packet.
     Active(CohortId),
     /// This is a sample of the LISP headers that an RLOC sends, from a packet of `source`.
     Header {
@@ -434,6 +431,6 @@ pub trait Kernel {
 #[derive(Clone, Debug, Default)]
 pub struct Inheritance {
     /// Each cohort's plan, with the destinations that share it.
-    pub groups: Vec<(Plan, Vec<Destination>)>,
+    pub cohorts: Vec<(Plan, Vec<Destination>)>,
     pub stations: Vec<(Host, Attachment)>,
 }

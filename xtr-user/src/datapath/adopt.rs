@@ -86,8 +86,5 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             ));
         }
     }
-    Inheritance {
-        groups: cohorts,
-        stations,
-    }
+    Inheritance { cohorts, stations }
 }

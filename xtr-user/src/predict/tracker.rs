@@ -343,7 +343,7 @@ impl Tracker {
     }
 
     /// Says how much the last fix counts in the choice of the window.
-    fn geo(&self, now: Instant, belief: &Belief) -> FixRole<'_> {
+    fn fix_role(&self, now: Instant, belief: &Belief) -> FixRole<'_> {
         let Some(Fixes { motion, reach }) = self.fixes.as_deref() else {
             return FixRole::Nothing;
         };
@@ -377,9 +377,9 @@ impl Tracker {
         let mut located = self.is_fresh(now);
         match &self.belief {
             Some(belief) => {
-                let geo = self.geo(now, belief);
-                located |= matches!(geo, FixRole::Decides(_));
-                window.follow(belief, geo);
+                let fix_role = self.fix_role(now, belief);
+                located |= matches!(fix_role, FixRole::Decides(_));
+                window.follow(belief, fix_role);
             }
             None => window.search(self.started),
         }

@@ -62,11 +62,11 @@ impl<'a> Window<'a> {
 
     /// Chooses for a vehicle whose position is believed. RSUs enter in the order of their importance,
     /// since the window may fill up.
-    pub fn follow(&mut self, belief: &Belief, geo: FixRole) {
+    pub fn follow(&mut self, belief: &Belief, fix_role: FixRole) {
         // The vehicle's own RSU stays even if it fails its probes, since its kernel goes on delivering
         // while its controller restarts.
         self.nodes.push(belief.node);
-        if let FixRole::Decides(reach) = geo {
+        if let FixRole::Decides(reach) = fix_role {
             self.extend(reach.nodes.iter().copied());
             if reach.parked {
                 self.nodes.truncate(PARKED_COPIES);
@@ -82,7 +82,7 @@ impl<'a> Window<'a> {
         self.predict(belief, heading, depth.min(2));
         self.rivals(belief, true);
         self.predict(belief, heading, depth);
-        if let FixRole::Widens(reach) = geo {
+        if let FixRole::Widens(reach) = fix_role {
             self.extend(reach.nodes.iter().copied());
         }
 

@@ -10,6 +10,7 @@ pub mod inquiry;
 mod lcaf;
 mod locator;
 mod message;
+pub(crate) mod neighbour;
 pub mod packet;
 mod parse;
 mod position;

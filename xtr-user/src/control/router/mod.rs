@@ -131,7 +131,7 @@ impl Router {
         router.configure_rsu();
         let parts = &mut router.parts;
         parts.map_cache.load_static_mappings(&parts.cx);
-        for (plan, destinations) in inheritance.groups {
+        for (plan, destinations) in inheritance.cohorts {
             parts.map_cache.inherit(&parts.cx, &plan, destinations);
             parts.route_outcomes();
         }

@@ -4,15 +4,12 @@
 //! asks for an EID that is mapped and is not on its link, the RSU answers with its own MAC address,
 //! and the packets then come to it to be encapsulated.
 
-mod frames;
-
 use std::{
     collections::{BTreeMap, VecDeque},
     net::IpAddr,
     time::{Duration, Instant},
 };
 
-use self::frames::{Message, Question};
 use super::{
     context::{Context, Place},
     map_cache::MapCache,
@@ -24,7 +21,10 @@ use crate::{
         schedule::{Buckets, Deadlines},
     },
     status,
-    wire::packet::link,
+    wire::{
+        neighbour::{Message, Question},
+        packet::link,
+    },
 };
 
 /// How long the target has to answer our own solicitation before it is taken to be elsewhere. This

@@ -7,7 +7,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use crate::wire::{
+use super::{
     Mac,
     packet::{Packet, icmp, link, transport_checksum},
 };
