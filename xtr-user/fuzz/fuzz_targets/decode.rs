@@ -3,7 +3,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use xtr::wire::{Address, Eid, Message, auth, sec};
+use xtr::wire::{Address, Eid, Message, auth, inquiry::Refusal, sec};
 
 fn check_address(address: &Address) {
     let bytes = address.encode().expect("what was read can be written");
@@ -36,6 +36,12 @@ fuzz_target!(|bytes: &[u8]| {
     let again = message.encode().expect("what was read can be written");
     assert_eq!(Message::decode(&again).as_ref(), Ok(&message));
     assert!(auth::verify(bytes, &"unguessed".into()).is_err());
+    if let Some(refusal) = Refusal::decode(&message) {
+        assert!(!Refusal::is_signed_with(bytes, &"unguessed".into()));
+        let again = refusal.encode(None).expect("what was read can be written");
+        let again = Message::decode(&again).expect("a refusal is a message");
+        assert_eq!(Refusal::decode(&again), Some(refusal));
+    }
     if let Message::MapReply(mut reply) = message {
         assert!(sec::verify_reply(bytes, &reply, &sec::Otk([7; 16])).is_err());
         for record in &mut reply.records {

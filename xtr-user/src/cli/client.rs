@@ -21,8 +21,9 @@ use crate::{
     wire::{MAX_MESSAGE, Message, Record},
 };
 
+/// What ended a wait.
 pub enum Event {
-    /// With its sender and the bytes that it was decoded from.
+    /// A message, with its sender and the bytes that it was decoded from.
     Message(SocketAddr, Box<Message>, Vec<u8>),
     Timer,
     /// SIGINT or SIGTERM, after [`Client::catch_signals`].

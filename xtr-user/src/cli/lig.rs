@@ -1,4 +1,4 @@
-//! `xtr lig`
+//! `xtr lig`: looks an EID up, and may go on to watch it.
 
 use std::{io::Write, process::ExitCode};
 
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::wire::{Address, Eid, Record};
 
-/// Names that one lookup may lead to.
+/// How many names one lookup may lead to.
 const MOST_NAMES: usize = 16;
 
 #[derive(clap::Args)]
@@ -29,6 +29,7 @@ pub struct Args {
     watch: bool,
 }
 
+/// The records that came for one EID.
 #[derive(PartialEq, Serialize)]
 struct Answer {
     eid: Eid,
@@ -36,6 +37,7 @@ struct Answer {
     records: Vec<Record>,
 }
 
+/// All that is printed: the answer, and those for the names that it led to.
 #[derive(PartialEq, Serialize)]
 struct Report {
     #[serde(flatten)]
@@ -78,7 +80,7 @@ fn names(records: &[Record], eid: &Eid) -> Vec<Eid> {
         .collect()
 }
 
-/// Depth first from the last EID of `path`.
+/// Looks up the names that the last EID of `path` leads to, depth first.
 fn follow(
     session: &mut Session,
     path: &mut Vec<Eid>,

@@ -58,13 +58,16 @@ struct Known {
     ask_again: Option<Instant>,
 }
 
+/// A resolver on a socket of its own, and the answers that it has got.
 pub struct Session {
     client: Client,
     resolver: Resolver,
     known: BTreeMap<Eid, Known>,
+    /// The EIDs whose last lookup got no answer.
     failed: Vec<Eid>,
     send_error: Option<String>,
     warned_of_polling: bool,
+    /// Whether a signal has come.
     stopped: bool,
 }
 
@@ -261,7 +264,7 @@ impl Session {
         }
     }
 
-    /// Why nothing usable came.
+    /// Says why no usable answer came.
     fn silence(&self, eid: &Eid) -> String {
         let counters = self.resolver.counters();
         let resolvers = self.resolver.settings().resolvers.iter();

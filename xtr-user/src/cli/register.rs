@@ -1,4 +1,4 @@
-//! `xtr register`
+//! `xtr register`: registers or withdraws one mapping on behalf of others.
 
 use std::{
     collections::BTreeSet,
@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
-use serde_json::json;
+use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::{
@@ -28,7 +28,7 @@ use crate::{
     wire::{Address, Eid, GeoForm, Ids, Lcaf, Locator, Name, Record, Ttl, auth::Form},
 };
 
-/// Far more than a message can hold.
+/// The most bytes that are read from a file with a path, which is far more than a message can hold.
 const LONGEST_PATH_FILE: u64 = 1 << 20;
 
 #[derive(clap::Args)]
@@ -122,6 +122,7 @@ fn read_rle(argument: &str) -> anyhow::Result<Address> {
     read().with_context(|| format!("cannot read a path from {path}"))
 }
 
+/// Reads one locator, or several with commas between them.
 fn read_rlocs(argument: &str) -> anyhow::Result<Vec<Address>> {
     argument.parse().map(|one| vec![one]).or_else(|error| {
         match format!("list({argument})")
@@ -135,6 +136,7 @@ fn read_rlocs(argument: &str) -> anyhow::Result<Vec<Address>> {
     })
 }
 
+/// Joins several addresses in an AFI list.
 fn together(mut addresses: Vec<Address>) -> Address {
     match addresses.len() {
         1 => addresses.remove(0),
@@ -225,7 +227,7 @@ impl Args {
         Ok(record)
     }
 
-    /// A server knows a registrant by this, so a later run for the same thing must have the same.
+    /// A server knows a registrant by its xTR-ID, so a later run for the same entry must have the same.
     /// A merged entry keeps it when its level, name or position changes.
     fn derived_xtr_id(&self, record: &Record) -> anyhow::Result<u128> {
         let mut hash = Sha256::new_with_prefix(record.eid.canonical().encode()?);
@@ -249,6 +251,17 @@ impl Args {
             .iter()
             .fold(0, |id, &byte| id << 8 | u128::from(byte)))
     }
+}
+
+/// What `--json` prints.
+#[derive(Serialize)]
+struct Report<'a> {
+    eid: &'a Eid,
+    /// `registered` or `withdrawn`.
+    state: &'static str,
+    /// The servers that have confirmed it.
+    map_servers: Vec<String>,
+    record: &'a Record,
 }
 
 /// The conversation with the Map-Servers.
@@ -352,11 +365,15 @@ impl Exchange {
                 ),
             ),
         };
-        let json =
-            json!({ "eid": record.eid, "state": state, "map_servers": servers, "record": record });
+        let report = Report {
+            eid: &record.eid,
+            state,
+            map_servers: servers,
+            record,
+        };
         match out.json && one_line {
-            true => writeln!(out, "{json}")?,
-            false => out.report(&json, &text)?,
+            true => writeln!(out, "{}", serde_json::to_string(&report)?)?,
+            false => out.report(&report, &text)?,
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 /// A UDP payload and its destination.
 pub type Datagram = (SocketAddr, Vec<u8>);
 
-/// What to send, in order, and what happened.
+/// The datagrams to send, in order, and the outcomes that the caller must act on.
 #[derive(Debug, PartialEq)]
 #[must_use]
 pub struct Output<O> {

@@ -14,7 +14,7 @@ const UNUSABLE: u8 = 255;
 /// One report of a receiver.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reading {
-    /// gpsd may serve several.
+    /// The name of the receiver, since gpsd may serve several.
     pub receiver: String,
     /// The receiver's own time, which is only compared: its clock and ours need not agree.
     pub stamp: Option<String>,
@@ -22,16 +22,18 @@ pub struct Reading {
     pub fix: Option<Fix>,
 }
 
+/// Turns a receiver's reports into the records that register this node's position.
 pub struct Beacon {
     settings: Position,
-    /// With when its stamp first came.
+    /// The latest report, and when one with its time stamp first came.
     latest: Option<(Reading, Instant)>,
+    /// The position that was registered last.
     registered: Option<Location>,
     /// No change is registered before this.
     quiet_until: Option<Instant>,
-    /// When the position was last registered, and how often. The count rides in the locator's
+    /// When the position was last registered, and how often. The count is sent as the locator's
     /// weight, so that an ITR can tell a vehicle that stands still from one that has gone silent.
-    beat: Option<(Instant, u8)>,
+    heartbeat: Option<(Instant, u8)>,
 }
 
 impl Beacon {
@@ -41,7 +43,7 @@ impl Beacon {
             latest: None,
             registered: None,
             quiet_until: None,
-            beat: None,
+            heartbeat: None,
         }
     }
 
@@ -97,6 +99,7 @@ impl Beacon {
         }))
     }
 
+    /// When the latest report goes stale, unless it has already.
     fn fresh_until(&self, now: Instant) -> Option<Instant> {
         let (_, since) = self.latest.as_ref()?;
         Some(*since + self.settings.max_age).filter(|&until| now < until)
@@ -112,14 +115,14 @@ impl Beacon {
             }
             (old, new) => old != new,
         };
-        let beats = self.next_beat().is_some_and(|at| at <= now);
-        if !(changed || beats) || self.quiet_until.is_some_and(|until| now < until) {
+        let heartbeat_due = self.next_heartbeat().is_some_and(|at| at <= now);
+        if !(changed || heartbeat_due) || self.quiet_until.is_some_and(|until| now < until) {
             return None;
         }
         self.registered = location;
         self.quiet_until = Some(now + self.settings.interval);
-        let count = self.beat.map_or(0, |(_, count)| count.wrapping_add(1));
-        self.beat = Some((now, count));
+        let count = self.heartbeat.map_or(0, |(_, count)| count.wrapping_add(1));
+        self.heartbeat = Some((now, count));
         let record = |eid: &crate::wire::Eid| {
             let geo = Lcaf::Geo {
                 location: location?,
@@ -146,22 +149,23 @@ impl Beacon {
         )
     }
 
-    /// Only a receiver that has given a new fix since the last beat earns another. A blurred
-    /// position steers nothing, and needs none.
-    fn next_beat(&self) -> Option<Instant> {
-        let ((last, _), (_, since)) = (self.beat?, self.latest.as_ref()?);
+    /// When an unchanged position is registered again. That takes a new fix since the last time, and
+    /// is never done for a blurred position, by which no ITR steers.
+    fn next_heartbeat(&self) -> Option<Instant> {
+        let ((last, _), (_, since)) = (self.heartbeat?, self.latest.as_ref()?);
         let wanted = !self.settings.heartbeat.is_zero()
             && self.settings.blur.is_none()
             && self.registered.is_some();
         (wanted && *since > last).then(|| last + self.settings.heartbeat)
     }
 
+    /// When [`Self::changed_records`] may next have news without another report.
     pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
         let quiet = self.quiet_until.filter(|&until| now < until);
-        let beat = self.next_beat().filter(|&at| now < at);
+        let heartbeat = self.next_heartbeat().filter(|&at| now < at);
         quiet
             .into_iter()
-            .chain(beat)
+            .chain(heartbeat)
             .chain(self.fresh_until(now))
             .min()
     }

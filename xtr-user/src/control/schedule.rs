@@ -2,9 +2,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    hash::{BuildHasher, Hash, RandomState},
+    hash::{BuildHasher, Hash},
     time::{Duration, Instant},
 };
+
+use hashbrown::DefaultHashBuilder;
 
 /// A set of timers, which holds at most one deadline for each key.
 #[derive(Debug)]
@@ -77,7 +79,8 @@ pub struct Buckets {
     full_at: Vec<Option<Instant>>,
     /// The time in which a bucket regains one token.
     cost: Duration,
-    hasher: RandomState,
+    /// A fast hasher with a random seed, since a Map-Server takes a token for every request.
+    hasher: DefaultHashBuilder,
 }
 
 impl Buckets {
@@ -87,7 +90,7 @@ impl Buckets {
         Self {
             full_at: vec![None; buckets.max(1)],
             cost: Self::DEPTH / per_second.max(1),
-            hasher: RandomState::new(),
+            hasher: DefaultHashBuilder::default(),
         }
     }
 

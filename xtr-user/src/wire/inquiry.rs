@@ -79,8 +79,8 @@ pub enum Reason {
     Form(Form),
     /// A nonce above `last` would be accepted.
     #[error(
-        "the nonce is not above this xTR-ID's last: a replay, or a router that does not count \
-         (see replay-protection)"
+        "the nonce is not above this xTR-ID's last: a replay, a router whose clock has gone \
+         back, or one that does not count (see replay-protection)"
     )]
     Replay { last: u64 },
     #[error("the map version is older than {0}, which is registered")]

@@ -159,9 +159,14 @@ impl<'a> View<'a> {
     /// A site may limit for how long its positions are cached.
     fn ttl(self, registration: &Registration, shows_position: bool) -> Ttl {
         let ttl = registration.content.ttl;
-        let site = self.database.sites.get(registration.site);
-        let limit = site.and_then(|site| site.settings.position_ttl);
-        (limit.filter(|&limit| shows_position && limit < ttl.duration())).map_or(ttl, Ttl::exact)
+        if shows_position
+            && let Some(site) = self.database.sites.get(registration.site)
+            && let Some(limit) = site.settings.position_ttl
+            && limit < ttl.duration()
+        {
+            return Ttl::exact(limit);
+        }
+        ttl
     }
 
     /// One RLE with the entries of all who merge, and then every other locator.

@@ -6,12 +6,12 @@ use ipnet::IpNet;
 
 use crate::wire::{Eid, IpEid, Record};
 
-/// Records in one answer. With more, the answer is narrowed to what was asked.
+/// How many records one answer holds. With more, the answer is narrowed to what was asked.
 const MOST_RECORDS: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Database {
-    /// A prefix sorts just before those inside it.
+    /// The records of IP prefixes. A prefix sorts just before those inside it.
     prefixes: BTreeMap<IpEid, Record>,
     /// Names, areas and the like, of which an ETR has few.
     others: BTreeMap<Eid, Record>,
@@ -33,6 +33,7 @@ impl Database {
         };
     }
 
+    /// The records that answer `asked`, the best match first.
     pub fn lookup(&self, asked: &Eid) -> Vec<Record> {
         if let Some(asked) = asked.ip() {
             return self.lookup_prefix(asked).unwrap_or_default();

@@ -141,6 +141,16 @@ fn a_server_keeps_its_registrations_and_subscriptions_whatever_its_clock_says() 
         outlast_the_usual_lifetime(&tools)?;
         assert_eq!(tools.lig("name:depot")?, "192.0.2.1");
     }
+
+    // Nothing was stored during that last wait, and yet a restart does not give the time back.
+    let seconds_left = |server: &Node| {
+        let shown = server.show(Topic::Registrations)?;
+        let left = shown["registrations"][0]["registrants"][0]["expires_in_s"].as_u64();
+        left.context("nothing is registered")
+    };
+    let before = seconds_left(&server)?;
+    server.restart(Signal::SIGTERM)?;
+    assert!(seconds_left(&server)? <= before);
     Ok(())
 }
 
