@@ -288,6 +288,9 @@ impl Multicast {
             instance,
             address: packet.source,
         };
+        if rsu.is_some_and(|rsu| rsu.is_served_elsewhere(from.mac)) {
+            return;
+        }
         // MLD comes from a link-local address, so only the MAC address tells which station it is.
         let station = rsu.and_then(|rsu| {
             if cx.may_roam(sender) {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    boundary::{Outcome, Routing},
+    boundary::Routing,
     shared::{Shared, Wake},
 };
 use crate::{
@@ -88,10 +88,7 @@ impl Announcer {
             }
             None if all.is_empty() && is_far => {
                 self.far = Some(now);
-                shared.emit(Outcome::Prefetch {
-                    station: subject,
-                    address: subject.address,
-                });
+                shared.prefetch(subject, subject.address);
             }
             None => {}
         }

@@ -66,7 +66,7 @@ pub enum Outcome {
     StillHere(Host),
     /// The kernel has begun or ceased to deliver to a station, and its multicast groups must follow.
     GateMoved(Host),
-    /// A station is out of range, and its packets, multicast too, are still ours to hold.
+    /// A station is out of range or being claimed, and its packets, multicast too, are ours to hold.
     StillAwaited(Host),
     /// Another RSU has taken a station over, and may not know its multicast channels.
     Lent { station: Host, to: IpAddr },

@@ -23,6 +23,8 @@ use crate::{
 const RETRY: Duration = Duration::from_millis(20);
 const TRIES: u8 = 5;
 const TRIES_IF_KNOWN: u8 = 30;
+/// The longest that another RSU's claim waits for the end of our own.
+const DEFERRAL: Duration = Duration::from_millis(300);
 /// The most entries that are taken from another RSU's ledger.
 const MAX_LISTED: usize = 1 << 18;
 
@@ -108,6 +110,10 @@ impl Claim {
         }
     }
 
+    pub fn defers_others(&self, now: Instant) -> bool {
+        now < self.asked + DEFERRAL
+    }
+
     pub fn has_someone_to_ask(&self) -> bool {
         !self.awaited.is_empty() || self.relay.is_some()
     }
@@ -149,6 +155,14 @@ impl Claim {
                 },
             };
             self.best = Some(Predecessor { peer, mark });
+            if self
+                .borrowed
+                .as_ref()
+                .is_some_and(|it| it.reader.peer.rloc == peer.rloc)
+            {
+                // The RSU that we knew of has answered, so only one that it yielded to is left.
+                self.most_tries = self.most_tries.min(self.tries + TRIES * 2);
+            }
         }
         if mark.is_some_and(|mark| mark.serving) || !self.has_someone_to_ask() {
             self.decide(now);
@@ -176,8 +190,8 @@ impl Claim {
         }
     }
 
-    /// Does what is due, and says whether the claim has ended. Then `borrowed` is a whole ledger,
-    /// or `None`.
+    /// Does what is due, and says whether the claim has ended. Then `borrowed` has been read up to
+    /// the packets that are owed, or is `None`.
     pub fn run(&mut self, subject: Host, shared: &mut Shared, wake: &mut Wake) -> bool {
         let now = shared.now;
         if !self.is_decided && now >= self.next_try {

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The most pages that answer one request.
-const PAGES_AT_ONCE: u64 = 8;
+const PAGES_AT_ONCE: u64 = 16;
 /// A ledger stays open for this long after it was last read.
 const LOAN: Duration = Duration::from_secs(2);
 /// The most claims whose makers may read at once.
@@ -35,6 +35,8 @@ pub struct Custody {
 pub struct Summary {
     pub subject: Host,
     pub settled_before: Instant,
+    /// The ledger may still gain packets from this time on.
+    pub open_from: Option<Instant>,
     pub given_up: GivenUp,
     pub itrs: Vec<IpAddr>,
 }
@@ -121,6 +123,9 @@ impl Custody {
                 end: indexes.end,
                 is_last,
                 settled_age: now.saturating_duration_since(summary.settled_before),
+                open_age: summary
+                    .open_from
+                    .map_or(Duration::ZERO, |at| now.saturating_duration_since(at)),
                 given_up: summary.given_up,
                 itrs: summary.itrs.clone(),
                 entries: entries.collect(),
@@ -144,7 +149,7 @@ pub fn supply(
 ) {
     for &id in ids {
         if let Some(arrival) = ledger
-            .named(id, id)
+            .named(id)
             .find_map(|(_, entry)| entry.arrival.as_ref())
         {
             let packet = arrival.packet.clone();

@@ -7,7 +7,7 @@ use super::{
     boundary::Outcome,
     ledger::{Fate, Ledger, Queue},
     pacer::Pacer,
-    probes::{Evidence, Probes},
+    probes::Probes,
     shared::{Shared, Wake},
 };
 use crate::control::plane::{Attachment, Host};
@@ -34,13 +34,6 @@ pub struct Sent {
     pub too_old: u64,
 }
 
-/// A stall that has ended.
-#[derive(Clone, Copy, Debug)]
-pub struct Resumed {
-    /// The packets that must be sent again.
-    pub repeated: u64,
-}
-
 /// The radio's side of one visit of a station.
 #[derive(Debug)]
 pub struct Downlink {
@@ -54,8 +47,6 @@ pub struct Downlink {
     stall_solicitations: u32,
     /// What the kernel delivered before this time went into a stall.
     doubt_until: Instant,
-    /// When the last probe that confirmed anything was sent.
-    pub confirmed_until: Option<Instant>,
 }
 
 impl Downlink {
@@ -68,7 +59,6 @@ impl Downlink {
             last_packet: None,
             stall_solicitations: 0,
             doubt_until: shared.now,
-            confirmed_until: None,
         }
     }
 
@@ -83,7 +73,7 @@ impl Downlink {
     /// Notes a packet that the kernel delivered `at`, and says whether it can count as sent.
     pub fn on_kernel_delivery(&mut self, at: Instant) -> bool {
         self.last_packet = self.last_packet.max(Some(at));
-        !self.is_stalled() && at >= self.doubt_until
+        at >= self.doubt_until
     }
 
     /// Trusts what the kernel has delivered so far, for a station that it served without us.
@@ -92,27 +82,10 @@ impl Downlink {
         self.doubt_until = since;
     }
 
-    pub fn apply(
-        &mut self,
-        evidence: Evidence,
-        ledger: &mut Ledger,
-        now: Instant,
-    ) -> Option<Resumed> {
-        match evidence {
-            Evidence::Nothing => None,
-            Evidence::Confirmed { position, until } => {
-                ledger.confirm(position);
-                self.confirmed_until = Some(until);
-                None
-            }
-            Evidence::Resumed => {
-                (self.doubt_until, self.last_probe, self.stall_solicitations) = (now, None, 0);
-                self.probed = ledger.sendings();
-                Some(Resumed {
-                    repeated: ledger.rewind(),
-                })
-            }
-        }
+    /// A stall has ended, and all that is unconfirmed is to be sent again.
+    pub fn resume(&mut self, ledger: &Ledger, now: Instant) {
+        (self.doubt_until, self.last_probe, self.stall_solicitations) = (now, None, 0);
+        self.probed = ledger.sendings();
     }
 
     fn interval(&self, ledger: &Ledger, shared: &Shared) -> Duration {

@@ -45,6 +45,8 @@ pub struct Intake {
     readings: Vec<Reading>,
     waiting: VecDeque<Entry>,
     waiting_bytes: usize,
+    /// Packets to fetch whose own reading has ended. The newest reading is tried for them.
+    orphans: Vec<PacketId>,
     /// Some reading may still bring a packet that has to go before our own copies.
     is_ordering: bool,
 }
@@ -88,15 +90,8 @@ impl Intake {
         let held = own.iter().filter(|entry| entry.arrival.is_some()).count();
         own.retain(|entry| entry.at >= settled_before);
         self.waiting = own;
-        self.merge(listed, true, &mut reader, ledger, now);
-        // What an earlier reading listed is older than our own copies, and is being fetched.
-        for entry in std::mem::take(&mut self.waiting) {
-            match entry.arrival {
-                Some(_) => self.waiting.push_back(entry),
-                None => ledger.push(entry),
-            }
-        }
         self.count_waiting_bytes();
+        self.merge(listed, true, &mut reader, ledger, now);
         let placed = ledger
             .owed_entries()
             .filter(|(_, entry)| entry.arrival.is_some())
@@ -120,7 +115,14 @@ impl Intake {
             is_over: false,
         });
         self.is_ordering = true;
-        held.saturating_sub(placed + self.waiting.len()) as u64
+        held.saturating_sub(
+            placed
+                + self
+                    .waiting
+                    .iter()
+                    .filter(|entry| entry.arrival.is_some())
+                    .count(),
+        ) as u64
     }
 
     fn count_waiting_bytes(&mut self) {
@@ -150,10 +152,17 @@ impl Intake {
         // For each ITR, the place up to which its copies have gone into the ledger.
         let mut placed_from = HashMap::new();
         let mut lacked = false;
+        // What we have only from an earlier reading has no ITR to be ordered by, so it keeps its place.
+        let ordered = own
+            .iter()
+            .zip(0..)
+            .filter(|(it, _)| it.as_ref().is_some_and(|it| !it.received));
+        let ordered: Vec<usize> = ordered.map(|(_, place)| place).collect();
+        let mut ordered_from = 0;
         for mut entry in listed {
             let is_settled = !entry.is_owed();
-            if let Some(index) = find(ledger, &entry, |known| known.listed) {
-                ledger.edit(index, |known| known.listed = true);
+            if let Some(index) = find(ledger, &entry, |known| known.listed_in.is_some()) {
+                ledger.edit(index, |known| known.listed_in = entry.listed_in);
                 if is_settled && is_first {
                     ledger.settle(index, Fate::Confirmed);
                 }
@@ -170,6 +179,17 @@ impl Intake {
                 .map(|&(_, place)| place);
             if let Some((place, copy)) = place.and_then(|place| Some((place, own[place].take()?))) {
                 places.remove(&(copy.id, place));
+                if let Some(&last) = ordered[..ordered.partition_point(|&at| at < place)].last() {
+                    for earlier in own
+                        .iter_mut()
+                        .take(last + 1)
+                        .skip(ordered_from)
+                        .filter_map(Option::take)
+                    {
+                        self.place(earlier, ledger, now);
+                    }
+                    ordered_from = ordered_from.max(last + 1);
+                }
                 if let Some(sender) = copy.sender() {
                     // The other RSU has missed these, so our own order is the only one there is.
                     let from: &mut usize = placed_from.entry(sender).or_default();
@@ -181,7 +201,7 @@ impl Intake {
                     *from = place.max(*from);
                 }
                 entry = Entry {
-                    listed: true,
+                    listed_in: entry.listed_in,
                     ..copy
                 };
                 if is_settled && is_first {
@@ -280,6 +300,7 @@ impl Intake {
         let newer = self.readings[place + 1..].iter().filter(|it| !it.is_over);
         let newer_read = newer.filter_map(|it| it.reader.read_until).min();
         let mut reading = self.readings.remove(place);
+        let is_first = !reading.reader.has_caught_up;
         match page {
             None => reading.is_over = true,
             Some(page) => {
@@ -290,6 +311,7 @@ impl Intake {
                             || find(ledger, entry, |_| false).is_some());
                     // Our own copy of a young packet may still be on its way.
                     is_here
+                        || is_first && newer_read.is_none()
                         || age >= ORDER_SKEW
                             && newer_read.is_none_or(|until| entry.at + ORDER_SKEW <= until)
                 });
@@ -297,7 +319,7 @@ impl Intake {
                     settled_before.is_none_or(|before| entry.at >= before)
                         && !(newer_read.is_some() && waiting.contains(&entry.id))
                 });
-                if self.merge(batch.entries, false, &mut reading.reader, ledger, now) {
+                if self.merge(batch.entries, is_first, &mut reading.reader, ledger, now) {
                     (reading.needed, reading.order_until) = (now, Some(now + STRAGGLERS));
                 }
             }
@@ -329,8 +351,8 @@ impl Intake {
                 order_until,
                 ..
             } = reading;
-            let is_ordering =
-                reader.read_until < windows_moved.map(|at| at + ORDER_SKEW).max(*order_until);
+            let is_ordering = !reader.has_caught_up
+                || reader.read_until < windows_moved.map(|at| at + ORDER_SKEW).max(*order_until);
             reading.is_over |= reader.has_failed(now)
                 || now > reader.opened + LONGEST_READING
                 || !is_ordering && reader.read_until > Some(*needed + READ_ON);
@@ -339,7 +361,10 @@ impl Intake {
                 read_until = read_until.into_iter().chain(reader.read_until).min();
             }
         }
-        self.place_waiting(read_until, ledger);
+        self.place_waiting(read_until, ledger, now);
+        if let Some(Reading { reader, .. }) = self.readings.last_mut() {
+            self.orphans.drain(..).for_each(|id| reader.want(id, now));
+        }
         let mut unsupplied = 0;
         for Reading {
             reader, is_over, ..
@@ -359,7 +384,7 @@ impl Intake {
             }
         }
         self.readings
-            .retain(|reading| !reading.is_over || reading.reader.is_fetching());
+            .retain(|it| !it.is_over || it.reader.is_fetching() || !self.waiting.is_empty());
         if self.is_idle() {
             let lacking = ledger.owed_entries().filter(|(_, entry)| is_lacking(entry));
             for index in lacking.map(|(index, _)| index).collect::<Vec<_>>() {
@@ -372,26 +397,35 @@ impl Intake {
     }
 
     /// Moves to the ledger those of our copies before which nothing more can come.
-    fn place_waiting(&mut self, read_until: Option<Instant>, ledger: &mut Ledger) {
-        while let Some(entry) = self.waiting.front() {
-            let follows_on = |ledger: &mut Ledger| {
-                let previous = entry.id.previous_number();
-                previous.is_some_and(|(from, to)| ledger.named(from, to).next().is_some())
-            };
-            let is_clear = !self.is_ordering
-                || read_until.is_none_or(|until| entry.at + ORDER_SKEW <= until)
-                || follows_on(ledger);
-            let Some(entry) = self.waiting.pop_front_if(|_| is_clear) else {
-                break;
-            };
+    fn place_waiting(&mut self, read_until: Option<Instant>, ledger: &mut Ledger, now: Instant) {
+        let until = read_until.filter(|_| self.is_ordering);
+        while let Some(entry) = self
+            .waiting
+            .pop_front_if(|it| until.is_none_or(|until| it.at + ORDER_SKEW <= until))
+        {
             self.waiting_bytes -= entry.footprint();
-            ledger.push(entry);
+            self.place(entry, ledger, now);
         }
     }
 
+    /// Appends an entry that has waited. If it lacks its bytes, the RSU that listed it is asked again.
+    fn place(&mut self, entry: Entry, ledger: &mut Ledger, now: Instant) {
+        if is_lacking(&entry) {
+            let lender = self
+                .readings
+                .iter_mut()
+                .find(|it| Some(it.reader.nonce) == entry.listed_in);
+            match lender {
+                Some(reading) => reading.reader.want(entry.id, now),
+                None => self.orphans.push(entry.id),
+            }
+        }
+        ledger.push(entry);
+    }
+
     /// Gives up on their order, so that the ledger's limits apply to all packets.
-    pub fn stop_waiting(&mut self, ledger: &mut Ledger) {
-        self.place_waiting(None, ledger);
+    pub fn stop_waiting(&mut self, ledger: &mut Ledger, now: Instant) {
+        self.place_waiting(None, ledger, now);
     }
 }
 
@@ -400,14 +434,14 @@ fn is_lacking(entry: &Entry) -> bool {
 }
 
 fn oldest_lacking(ledger: &mut Ledger, id: PacketId) -> Option<u64> {
-    let lacking = ledger.named(id, id).filter(|(_, entry)| is_lacking(entry));
+    let lacking = ledger.named(id).filter(|(_, entry)| is_lacking(entry));
     lacking.last().map(|(index, _)| index)
 }
 
 /// The ledger's entry for the same packet. Identical packets without a number share a name, so
 /// each entry can stand for only one: the oldest is chosen that `is_taken` leaves free.
 fn find(ledger: &mut Ledger, entry: &Entry, is_taken: impl Fn(&Entry) -> bool) -> Option<u64> {
-    let mut namesakes = ledger.named(entry.id, entry.id);
+    let mut namesakes = ledger.named(entry.id);
     if entry.id.number().is_some() {
         return namesakes.next().map(|(index, _)| index);
     }

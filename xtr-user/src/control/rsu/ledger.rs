@@ -49,8 +49,8 @@ pub struct Entry {
     pub arrival: Option<Box<Arrival>>,
     /// Our own copy of it has come from its ITR.
     pub received: bool,
-    /// Another RSU has listed it.
-    pub listed: bool,
+    /// If another RSU has listed it, the nonce of that reading.
+    pub listed_in: Option<u64>,
     /// It could not be sent on as it came, so sending it counts as a release.
     pub delayed: bool,
 }
@@ -65,7 +65,7 @@ impl Entry {
             fate: Fate::Unsent,
             arrival: Some(arrival.into()),
             received: true,
-            listed: false,
+            listed_in: None,
             delayed,
         }
     }
@@ -346,14 +346,14 @@ impl Ledger {
         self.forgotten
     }
 
-    /// The entries whose names lie in a range, newest first for each name.
-    pub fn named(&mut self, from: PacketId, to: PacketId) -> impl Iterator<Item = (u64, &Entry)> {
+    /// The entries with a name, newest first.
+    pub fn named(&mut self, id: PacketId) -> impl Iterator<Item = (u64, &Entry)> {
         if self.names.is_none() {
             let names = self.entries.iter().map(|entry| entry.id).zip(self.first..);
             self.names = Some(names.collect());
         }
         let this = &*self;
-        let found = (this.names.iter()).flat_map(move |all| all.range((from, 0)..=(to, u64::MAX)));
+        let found = (this.names.iter()).flat_map(move |all| all.range((id, 0)..=(id, u64::MAX)));
         found
             .rev()
             .filter_map(|&(_, index)| Some((index, this.get(index)?)))

@@ -8,15 +8,17 @@
 //!
 //! | Part of a station | Job |
 //! |---|---|
-//! | `ledger` | Its packets in order, and what became of each |
+//! | `visit` | Its stay in range, from the first frame to the last |
+//! | `backlog`, `ledger` | Its packets in order, what became of each, and the limits on them |
 //! | `search` | Soliciting it while it is away |
 //! | `claim`, `reader`, `intake` | Taking it over, reading the previous RSU's ledger, and merging that with our copies |
 //! | `inference` | The same from an RSU that keeps no ledger |
 //! | `downlink`, `probes`, `pacer` | Releasing held packets, and gathering the evidence that they arrived |
-//! | `custody`, `announcer` | Lending the ledger, and telling other RSUs how far it has got |
+//! | `yielding`, `custody`, `announcer` | Giving it up, lending the ledger, and telling other RSUs how far it has got |
 //! | `reports` | Telling its ITRs that it is here |
 
 mod announcer;
+mod backlog;
 mod boundary;
 mod claim;
 mod custody;
@@ -33,6 +35,7 @@ mod search;
 mod shared;
 mod station;
 mod visit;
+mod yielding;
 
 use std::{collections::BTreeMap, net::IpAddr, time::Instant};
 
@@ -42,6 +45,7 @@ pub use self::boundary::{Counters, Drops, Outcome, Radio, Routing, Surroundings}
 use self::{
     shared::{Load, Peer, Shared},
     station::Station,
+    visit::Sign,
 };
 use super::{
     plane::{Action, Arrival, Attachment, Host, Links, Origin},
@@ -65,10 +69,11 @@ use crate::{
 /// The most roaming hosts that are solicited when only a MAC address is known.
 const MAX_GUESSES: usize = 64;
 
-/// A station, and its part of the RSU's load when it last ran.
+/// A station, its part of the RSU's load when it last ran, and when its timer fires.
 struct Slot {
     station: Box<Station>,
     load: Load,
+    wake: Option<Instant>,
 }
 
 pub struct RoadSideUnit {
@@ -110,7 +115,7 @@ impl RoadSideUnit {
                 .filter_map(|&host| Some((host, self.attachment(host)?)))
                 .collect();
             for (host, at) in here {
-                self.edit(host, |station, shared| station.restart_visit(at, shared));
+                self.edit(host, |station, shared| station.inherit(at, shared));
             }
         }
         self.review_stations();
@@ -135,8 +140,7 @@ impl RoadSideUnit {
         if self.add(host, true) {
             // This replaces the write that would have stopped its packets for a moment.
             self.shared.outcomes.pop_back();
-            self.shared
-                .emit(Outcome::Act(Action::Station(host, Some(at))));
+
             self.edit(host, |station, shared| station.inherit(at, shared));
         }
     }
@@ -148,6 +152,9 @@ impl RoadSideUnit {
     /// Fires the one timer that is most overdue, so that the caller can serve packets in between.
     pub fn on_timer(&mut self, around: Surroundings) {
         if let Some(host) = self.timers.pop_due(self.shared.now) {
+            self.stations
+                .entry(host)
+                .and_modify(|slot| slot.wake = None);
             self.run(host, around, |station, shared| {
                 station.on_timer(shared, around)
             });
@@ -167,7 +174,7 @@ impl RoadSideUnit {
     /// A station has answered a probe.
     pub fn on_answer(&mut self, at: Instant, host: Host, tag: u8, around: Surroundings) {
         self.run(host, around, |station, shared| {
-            station.on_answer(at, tag, shared)
+            station.on_sign(at, Sign::Answer(tag), shared)
         });
     }
 
@@ -252,34 +259,8 @@ impl RoadSideUnit {
                 rsu: sender,
             });
         }
-        self.run(host, around, |station, shared| match body {
-            Body::ReportAck { in_window } => {
-                station.on_report_acknowledged(sender, now - in_window, now)
-            }
-            Body::Locate => station.on_locate(sender, subject, shared),
-            Body::Yield(mark) => station.on_yield(sender, nonce, mark, now),
-            Body::Presence(presence) => station.on_presence(from, subject, &presence, shared),
-            Body::Read { from: index, stamp } => {
-                station.on_read(from, nonce, (index, stamp), shared)
-            }
-            Body::Page(page) => station.on_page(from, nonce, Some(&page), shared),
-            Body::Closed => station.on_page(from, nonce, None, shared),
-            Body::Fetch(ids) => station.on_fetch(from, nonce, &ids, shared, around),
-            Body::Supply { id, packet } => {
-                let origin = Origin::Tunnel {
-                    rloc: from.rloc,
-                    ttl: packet.ttl,
-                    tos: packet.tos,
-                };
-                let arrival = Arrival {
-                    at: now,
-                    instance: host.instance,
-                    origin,
-                    packet,
-                };
-                station.on_supply(nonce, id, arrival, shared);
-            }
-            _ => shared.drops.unexpected_message += 1,
+        self.run(host, around, |station, shared| {
+            station.on_message((from, nonce), subject, body, shared, around)
         });
     }
 
@@ -309,7 +290,7 @@ impl RoadSideUnit {
         let likely = self
             .stations
             .iter()
-            .filter(|(_, Slot { station, .. })| station.held() > 0 || has_mac(station));
+            .filter(|(_, Slot { station, .. })| station.backlog.held() > 0 || has_mac(station));
         hosts.extend(likely.map(|(host, _)| *host));
         hosts.sort_unstable();
         hosts.dedup();
@@ -420,6 +401,13 @@ impl RoadSideUnit {
             .map(|(host, _)| host)
     }
 
+    /// Whether a MAC address is that of a station which another RSU serves, and we only overhear.
+    pub fn is_served_elsewhere(&self, mac: Mac) -> bool {
+        self.stations.values().any(|Slot { station, .. }| {
+            station.search.mac == Some(mac) && station.search.is_served_elsewhere(self.shared.now)
+        })
+    }
+
     /// The ITR that last sent a multicast packet for a station.
     pub fn multicast_itr(&self, station: Host) -> Option<IpAddr> {
         self.get(station)?.other_itr
@@ -470,7 +458,7 @@ impl RoadSideUnit {
             mac: station.at.map(|at| at.mac),
             interface: link.map(|link| link.name.clone()),
             age_ms: age.map(|age| age.as_millis() as u64),
-            held: station.held(),
+            held: station.backlog.held(),
         })
     }
 
@@ -525,6 +513,7 @@ impl RoadSideUnit {
             Slot {
                 station,
                 load: Load::default(),
+                wake: None,
             },
         );
         self.shared.emit(Outcome::Act(Action::Station(host, None)));
@@ -538,16 +527,23 @@ impl RoadSideUnit {
         around: Surroundings,
         input: impl FnOnce(&mut Station, &mut Shared) -> T,
     ) -> Option<T> {
-        let (Slot { station, load }, shared) = (self.stations.get_mut(&host)?, &mut self.shared);
+        let (
+            Slot {
+                station,
+                load,
+                wake,
+            },
+            shared,
+        ) = (self.stations.get_mut(&host)?, &mut self.shared);
         let result = input(station, shared);
         let next = station.run(shared.load.bytes - load.bytes, shared, around);
         let old = std::mem::replace(load, station.load(shared.now));
         shared.load.replace(old, *load);
         match next {
             // An early call does no harm, and not moving the timer for each packet saves much.
-            Some(at) if station.wake.is_some_and(|wake| wake <= at) => {}
+            Some(at) if wake.is_some_and(|wake| wake <= at) => {}
             Some(at) => {
-                station.wake = Some(at);
+                *wake = Some(at);
                 self.timers.set(host, at);
             }
             None => self.forget(host),
@@ -557,19 +553,28 @@ impl RoadSideUnit {
 
     /// As [`Self::run`], but what becomes due is left to the station's timer, which fires at once.
     fn edit(&mut self, host: Host, input: impl FnOnce(&mut Station, &mut Shared)) {
-        if let Some(Slot { station, load }) = self.stations.get_mut(&host) {
+        if let Some(Slot {
+            station,
+            load,
+            wake,
+        }) = self.stations.get_mut(&host)
+        {
             input(station, &mut self.shared);
             station.set_gate(&mut self.shared);
             let old = std::mem::replace(load, station.load(self.shared.now));
             self.shared.load.replace(old, *load);
-            station.wake = Some(self.shared.now);
+            *wake = Some(self.shared.now);
             self.timers.set(host, self.shared.now);
         }
     }
 
     fn forget(&mut self, host: Host) {
-        if let Some(Slot { mut station, load }) = self.stations.remove(&host) {
-            station.clear(&mut self.shared);
+        if let Some(Slot {
+            mut station, load, ..
+        }) = self.stations.remove(&host)
+        {
+            station.depart(false, &mut self.shared);
+            station.backlog.clear(&mut self.shared);
             self.shared.load.replace(load, Load::default());
             self.timers.remove(&host);
             self.shared.emit(Outcome::Act(Action::ForgetStation(host)));

@@ -139,7 +139,7 @@ impl Probes {
     }
 
     /// Whether the station has ever answered a tagged probe on this visit.
-    pub fn is_proven(&self) -> bool {
+    fn is_proven(&self) -> bool {
         self.round_trip.is_some()
     }
 

@@ -46,9 +46,11 @@ pub struct Reader {
     backoff: Duration,
     progressed: Instant,
     round_trip: Duration,
-    /// All that reached the other RSU before this time has been read. `None` until the whole
-    /// ledger has been read once.
+    /// All that reached the other RSU before this time has been read. `None` until the reading has
+    /// got past the packets that are settled.
     pub read_until: Option<Instant>,
+    /// Whether it has once got to the end of the ledger.
+    pub has_caught_up: bool,
     to_fetch: VecDeque<PacketId>,
     fetching: VecDeque<(PacketId, Instant)>,
     supplied: Instant,
@@ -66,6 +68,7 @@ impl Reader {
             progressed: now,
             round_trip: Duration::ZERO,
             read_until: None,
+            has_caught_up: false,
             to_fetch: VecDeque::new(),
             fetching: VecDeque::new(),
             supplied: now,
@@ -79,10 +82,10 @@ impl Reader {
 
     /// Asks for what is new in the ledger, if that is due. `eager` says that packets wait for it.
     pub fn ask(&mut self, subject: Host, eager: bool, shared: &mut Shared, wake: &mut Wake) {
-        let interval = |reader: &Self, shared: &Shared| match reader.read_until {
-            None => RETRY.max(reader.round_trip * 2),
-            Some(_) if eager => shared.stretched(EAGER),
-            Some(_) => reader.backoff,
+        let interval = |reader: &Self, shared: &Shared| match reader.has_caught_up {
+            false => RETRY.max(reader.round_trip / 2),
+            true if eager => shared.stretched(EAGER),
+            true => reader.backoff,
         };
         if self
             .asked
@@ -132,22 +135,33 @@ impl Reader {
                     fate,
                     arrival: None,
                     received: false,
-                    listed: true,
+                    listed_in: Some(self.nonce),
                     delayed: true,
                 };
                 if !is_ripe(&entry, age) {
                     read_until = Some(asked - age);
                     break;
                 }
+                if owed {
+                    read_until = Some(asked - age);
+                }
                 batch.entries.push(entry);
                 self.next = self.next.saturating_add(1);
             }
         }
-        let read_until = read_until.or((self.next >= page.end).then_some(asked));
+        let is_at_end = self.next >= page.end;
+        if is_at_end {
+            (read_until, self.has_caught_up) = (Some(asked), true);
+        }
         if read_until.is_some() || self.next > start {
             self.progressed = now;
-            self.read_until = self.read_until.max(read_until);
-            if read_until.is_none() && page.is_last {
+            self.read_until = self
+                .read_until
+                .max(read_until.min(Some(asked - page.open_age)));
+            if page.is_last
+                && !is_at_end
+                && self.next >= page.first.saturating_add(page.entries.len() as u64)
+            {
                 self.asked = None;
             }
         }

@@ -95,6 +95,10 @@ impl Search {
         self.wanted_until = Some(valid_until + SEEK);
     }
 
+    pub fn heard_elsewhere(&self) -> Option<Instant> {
+        self.news.map(|news| news.heard)
+    }
+
     /// Whether another RSU says that it hears the station.
     pub fn is_served_elsewhere(&self, now: Instant) -> bool {
         self.news

@@ -123,6 +123,14 @@ impl Shared {
         self.outcomes.push_back(outcome);
     }
 
+    pub fn prefetch(&mut self, station: Host, address: IpAddr) {
+        self.emit(Outcome::Prefetch { station, address });
+    }
+
+    pub fn own_rloc(&self) -> Option<IpAddr> {
+        self.links.rlocs.first().copied()
+    }
+
     pub fn tell(&mut self, rloc: IpAddr, subject: Host, nonce: u64, body: Body) {
         self.emit(Outcome::Tell(rloc, subject.message(nonce, body)));
     }

@@ -3,11 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    announcer::Announcer,
+    backlog::Backlog,
     boundary::Outcome,
     claim::Claim,
     downlink::Downlink,
     ledger::Ledger,
+    probes::Evidence,
     reports::REPORT_INTERVAL,
     shared::{Shared, Wake},
 };
@@ -19,37 +20,137 @@ const IDLE_AFTER: Duration = Duration::from_secs(1);
 /// A station that the radio vouches for may be silent this many times longer.
 const RADIO_TRUST: u32 = 20;
 
+/// What the kernel delivered while no controller ran reaches us for up to this long.
+const INHERITED_DOUBT: Duration = Duration::from_secs(2);
+
+/// A sign of life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sign {
+    Frame,
+    /// The answer to the probe with this tag.
+    Answer(u8),
+}
+
 pub struct Visit {
     /// While this lasts, the station's packets are held.
     pub claim: Option<Box<Claim>>,
     /// `None` at an RSU that holds nothing, and so has no use for evidence.
     pub downlink: Option<Downlink>,
-    pub announcer: Announcer,
-    /// An earlier process was serving it, and it has not been heard since.
-    pub is_inherited: bool,
+    /// An earlier process was serving it, and this one has not heard it.
+    pub is_unheard: bool,
     /// When the kernel last delivered to it.
     pub delivered: Option<Instant>,
-    /// When it was last heard before the present stall.
-    pub stalled_after: Option<Instant>,
+    /// The radio has worked at some time in this visit.
+    has_worked: bool,
+    /// When it was last heard before the present stall, if the radio had worked until then.
+    stalled_after: Option<Instant>,
     solicited: Option<Instant>,
     reminded: Option<Instant>,
 }
 
 impl Visit {
-    pub fn new(ignores_tags: bool, ledger: &Ledger, shared: &mut Shared) -> Self {
+    pub fn new(ignores_tags: bool, backlog: &Backlog, shared: &mut Shared) -> Self {
         Self {
             claim: None,
             downlink: shared
                 .config
                 .holds()
-                .then(|| Downlink::new(ignores_tags, ledger, shared)),
-            announcer: Announcer::default(),
-            is_inherited: false,
+                .then(|| Downlink::new(ignores_tags, &backlog.ledger, shared)),
+            is_unheard: false,
             delivered: None,
+            has_worked: false,
             stalled_after: None,
             solicited: None,
             reminded: None,
         }
+    }
+
+    /// A visit in which the kernel is delivering already.
+    pub fn inherited(is_unheard: bool, backlog: &mut Backlog, shared: &mut Shared) -> Self {
+        let mut visit = Self {
+            is_unheard,
+            has_worked: true,
+            ..Self::new(false, backlog, shared)
+        };
+        if let Some(downlink) = &mut visit.downlink {
+            downlink.take_over_from_kernel(shared.now - INHERITED_DOUBT);
+            backlog.take_custody(shared.now - INHERITED_DOUBT);
+        }
+        visit
+    }
+
+    pub fn is_busy(&self, now: Instant) -> bool {
+        match &self.downlink {
+            Some(downlink) => downlink.is_busy(now),
+            None => self.delivered.is_some_and(|at| now < at + IDLE_AFTER),
+        }
+    }
+
+    pub fn on_sign(
+        &mut self,
+        host: Host,
+        at: Instant,
+        sign: Sign,
+        backlog: &mut Backlog,
+        shared: &mut Shared,
+    ) {
+        if std::mem::take(&mut self.is_unheard) {
+            shared.emit(Outcome::Arrived(host));
+        }
+        let Some(downlink) = &mut self.downlink else {
+            return;
+        };
+        let evidence = match sign {
+            Sign::Frame => {
+                downlink
+                    .probes
+                    .on_heard(at, shared.config.hold_margin, shared.search_interval())
+            }
+            Sign::Answer(tag) => downlink.probes.on_answer(at, tag),
+        };
+        match evidence {
+            Evidence::Nothing => {}
+            Evidence::Confirmed { position, until } => {
+                backlog.ledger.confirm(position);
+                if self.claim.is_none() {
+                    backlog.on_confirmed(until);
+                }
+            }
+            Evidence::Resumed => {
+                self.has_worked = true;
+                downlink.resume(&backlog.ledger, shared.now);
+                let is_repeating = backlog.ledger.rewind() > 0;
+                if let Some(last_heard) = self.stalled_after.take().filter(|_| is_repeating) {
+                    shared.counters.fades += 1;
+                    let gap = at.saturating_duration_since(last_heard);
+                    backlog.open_record(host, shared.own_rloc(), Some(gap), shared);
+                }
+            }
+        }
+    }
+
+    /// Sends what is due: packets, probes and solicitations. The station was last heard `silence` ago.
+    pub fn run(
+        &mut self,
+        to: (Host, Attachment),
+        silence: Duration,
+        backlog: &mut Backlog,
+        shared: &mut Shared,
+        wake: &mut Wake,
+    ) {
+        if let Some(downlink) = &mut self.downlink {
+            let sent = downlink.run(to, &mut backlog.ledger, self.claim.is_none(), shared, wake);
+            if !downlink.is_stalled() && self.claim.is_none() {
+                backlog.on_sent(
+                    sent,
+                    downlink.probes.round_trip().map(|trip| trip.least),
+                    shared,
+                );
+            } else if downlink.is_stalled() && self.has_worked {
+                self.stalled_after.get_or_insert(shared.now - silence);
+            }
+        }
+        self.keep_in_touch(to, silence, &backlog.ledger, shared, wake);
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -69,7 +170,7 @@ impl Visit {
 
     /// Whether the station has been heard lately enough to be reported.
     pub fn is_fresh(&self, silence: Duration) -> bool {
-        !self.is_inherited && silence <= IDLE_POLL * 2
+        !self.is_unheard && silence <= IDLE_POLL * 2
     }
 
     /// Sends a plain solicitation, whose answer shows only that the station is there.
@@ -81,7 +182,7 @@ impl Visit {
     }
 
     /// Solicits a quiet station before it times out, and keeps its multicast channels alive.
-    pub fn keep_in_touch(
+    fn keep_in_touch(
         &mut self,
         (host, at): (Host, Attachment),
         silence: Duration,
@@ -92,7 +193,7 @@ impl Visit {
         let (now, timeout) = (shared.now, shared.config.timeout);
         let is_older = |at: Option<Instant>, age| at.is_none_or(|at| now >= at + age);
         let is_quiet =
-            (silence >= timeout / 3 || self.is_inherited) && is_older(self.solicited, timeout / 10);
+            (silence >= timeout / 3 || self.is_unheard) && is_older(self.solicited, timeout / 10);
         let mut poll = IDLE_POLL.min(timeout / 4);
         match &mut self.downlink {
             Some(downlink) if is_quiet && !downlink.is_stalled() => {
@@ -104,7 +205,7 @@ impl Visit {
             None => {
                 // An answer after a delivery tells the ITR, and the next RSU, how far we have got.
                 let interval = shared.config.solicit_interval.max(shared.probe_share());
-                let is_busy = !is_older(self.delivered, IDLE_AFTER);
+                let is_busy = self.is_busy(now);
                 let is_unconfirmed =
                     is_busy && self.delivered > Some(now - silence) && silence >= interval / 2;
                 if is_quiet || is_unconfirmed && is_older(self.solicited, interval) {

@@ -103,7 +103,9 @@ impl Output {
         for index in [page.oldest, page.first, page.end] {
             self.bytes(index.to_be_bytes());
         }
-        self.bytes([page.is_last.into()]).time(page.settled_age);
+        self.bytes([page.is_last.into()])
+            .time(page.settled_age)
+            .time(page.open_age);
         let GivenUp {
             hold,
             hold_bytes,
@@ -267,6 +269,7 @@ impl Input<'_> {
             end: self.u64()?,
             is_last: self.u8()? != 0,
             settled_age: self.time()?,
+            open_age: self.time()?,
             given_up: GivenUp {
                 hold: self.u32()?.into(),
                 hold_bytes: self.u32()?.into(),
@@ -428,6 +431,7 @@ mod tests {
             end: 90,
             is_last: true,
             settled_age: MS * 4,
+            open_age: MS,
             given_up: GivenUp {
                 hold: 1,
                 hold_bytes: 2,
@@ -520,8 +524,6 @@ mod tests {
             assert_eq!(name(&packet(1), 7), name(&routed, 7));
             assert_ne!(name(&packet(1), 7), name(&packet(1), 8));
             assert_ne!(name(&packet(1), 0), name(&packet(2), 0));
-            let (least, most) = name(&packet(2), 8).previous_number().unwrap();
-            assert!((least..=most).contains(&name(&packet(1), 7)));
         }
     }
 }

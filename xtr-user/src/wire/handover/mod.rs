@@ -33,7 +33,7 @@
 //! | 10 | RelayedJoin | RSU address, source address, group address |
 //! | 11 | Presence | MAC:48, flags:8 (1 missing, 2 ignores tags, 4 has settled age), silence, settled age, lifetime |
 //! | 12 | Read | index:64, stamp |
-//! | 13 | Page | stamp, oldest:64, first:64, end:64, last:8, settled age, 4 × given up:32, count:8 × ITR address, count:8 × (name:64, age in ms:16, owed:1, reserved:1, DSCP:6) |
+//! | 13 | Page | stamp, oldest:64, first:64, end:64, last:8, settled age, open age, 4 × given up:32, count:8 × ITR address, count:8 × (name:64, age in ms:16, owed:1, reserved:1, DSCP:6) |
 //! | 14 | Closed | |
 //! | 15 | Fetch | count:8 × name:64 |
 //! | 16 | Supply | name:64, IP packet |

@@ -10,7 +10,7 @@ use crate::wire::{
 /// How far along the path an RSU's claims go, and most of its presences.
 pub const NEAR_HOPS: u8 = 2;
 /// The most entries in a page, ITRs in a page, and names in a fetch. Each message fits in 1,280 bytes.
-pub const MAX_LISTED: usize = 76;
+pub const MAX_LISTED: usize = 75;
 pub const MAX_ITRS: usize = 16;
 pub const MAX_FETCH: usize = 64;
 
@@ -137,6 +137,8 @@ pub struct Page {
     pub is_last: bool,
     /// The station needs no copy that is older than this.
     pub settled_age: Duration,
+    /// The ledger may still gain packets that arrived this long ago, from one that its RSU is reading.
+    pub open_age: Duration,
     pub given_up: GivenUp,
     /// The routers that have lately sent to the station.
     pub itrs: Vec<IpAddr>,
@@ -212,11 +214,5 @@ impl PacketId {
 
     pub fn number(self) -> Option<PacketNumber> {
         PacketNumber::new((self.0 >> Self::HASH_BITS) as u32)
-    }
-
-    /// The least and greatest name that the packet numbered before this one can have.
-    pub fn previous_number(self) -> Option<(Self, Self)> {
-        let least = u64::from(self.number()?.previous().get()) << Self::HASH_BITS;
-        Some((Self(least), Self(least | ((1 << Self::HASH_BITS) - 1))))
     }
 }

@@ -166,12 +166,6 @@ impl PacketNumber {
     pub fn get(self) -> u32 {
         self.0.get()
     }
-
-    pub fn previous(self) -> Self {
-        Self::new(self.get() - 1)
-            .or(Self::new(u32::MAX))
-            .unwrap_or(self)
-    }
 }
 
 impl std::ops::Deref for Packet {
