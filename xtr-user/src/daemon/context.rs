@@ -52,8 +52,9 @@ pub(super) struct Context {
 
 impl Context {
     pub fn new(registry: RoleRegistry) -> Self {
+        let xtr_id = *registry.xtr_id.borrow();
         Self {
-            xtr_id: registry.xtr_id,
+            xtr_id,
             registry,
             shared_sockets: None,
             own: watch::Sender::default(),

@@ -67,7 +67,7 @@ impl RoleQueue {
 #[derive(Clone)]
 pub(super) struct RoleRegistry {
     pub queues: watch::Receiver<Arc<[RoleQueue]>>,
-    pub xtr_id: u128,
+    pub xtr_id: watch::Receiver<u128>,
     pub started: Instant,
 }
 
@@ -116,7 +116,7 @@ impl RoleRegistry {
     pub async fn status(&self) -> Answer<Status> {
         let node = status::Node {
             version: env!("CARGO_PKG_VERSION"),
-            xtr_id: format!("{:032x}", self.xtr_id),
+            xtr_id: format!("{:032x}", *self.xtr_id.borrow()),
             pid: std::process::id(),
             uptime_s: self.started.elapsed().as_secs(),
             roles: self.running().iter().map(|role| role.name).collect(),

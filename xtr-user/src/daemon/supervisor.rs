@@ -7,7 +7,7 @@ use std::{
     path::Path,
     sync::Arc,
     thread::{self, JoinHandle},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -17,7 +17,7 @@ use tokio::{
     runtime,
     signal::unix::{SignalKind, signal},
     sync::{mpsc, oneshot, watch},
-    time::timeout,
+    time::{sleep, timeout},
 };
 use tracing::{error, info};
 
@@ -41,6 +41,8 @@ use crate::{
 
 /// How many events may wait for the supervisor.
 const EVENTS: usize = 16;
+/// How often the roles are asked whether another machine has this node's xTR-ID.
+const IDENTITY_CHECK: Duration = Duration::from_secs(2);
 
 /// What wakes the supervisor.
 enum Event {
@@ -51,6 +53,8 @@ enum Event {
     Reload(Option<oneshot::Sender<Answer<Reloaded>>>),
     /// Some role's thread has ended.
     Ended,
+    /// Another machine registers with this xTR-ID.
+    XtrIdShared(u128),
 }
 
 /// A role that runs, and the channel on which the result of its thread will arrive.
@@ -65,6 +69,7 @@ struct Supervisor {
     context: Context,
     running: Vec<Running>,
     queues: watch::Sender<Arc<[RoleQueue]>>,
+    xtr_id: watch::Sender<u128>,
     events: mpsc::Sender<Event>,
     runtime: runtime::Handle,
 }
@@ -89,13 +94,21 @@ pub fn run(path: &Path, config: Config, log: Log) -> Result<()> {
     if let Some(limit) = sd_notify::watchdog_enabled() {
         runtime.spawn(service::feed_watchdog(limit, registry.clone()));
     }
+    runtime.spawn(watch_identity(registry.clone(), events.clone()));
     runtime.spawn(socket::serve(listener, move |command| {
         carry_out(command, registry.clone(), events.clone())
     }));
     info!(roles = supervisor.config.roles().join(","), "ready");
     notify(&[NotifyState::Ready]);
 
-    let outcome = supervisor.serve(&mut inbox, &path, |level| log.set_level(level));
+    let renew_xtr_id =
+        |config: &Config| state.renew_xtr_id(config, "another machine registers with the same");
+    let outcome = supervisor.serve(
+        &mut inbox,
+        &path,
+        |level| log.set_level(level),
+        renew_xtr_id,
+    );
     info!("stopped");
     outcome
 }
@@ -149,6 +162,17 @@ async fn carry_out(
     }
 }
 
+/// Catches the clones that a start cannot recognise, such as those of an image of the last release.
+async fn watch_identity(roles: RoleRegistry, events: mpsc::Sender<Event>) {
+    loop {
+        sleep(IDENTITY_CHECK).await;
+        let xtr_id = *roles.xtr_id.borrow();
+        if (roles.status().await).is_ok_and(|status| status.xtr_id_is_shared()) {
+            let _ = events.send(Event::XtrIdShared(xtr_id)).await;
+        }
+    }
+}
+
 impl Supervisor {
     fn new(
         roles: &'static [Role],
@@ -158,9 +182,10 @@ impl Supervisor {
         runtime: &runtime::Handle,
     ) -> Self {
         let queues = watch::Sender::default();
+        let xtr_id = watch::Sender::new(xtr_id);
         let registry = RoleRegistry {
             queues: queues.subscribe(),
-            xtr_id,
+            xtr_id: xtr_id.subscribe(),
             started: Instant::now(),
         };
         Self {
@@ -169,6 +194,7 @@ impl Supervisor {
             context: Context::new(registry),
             running: Vec::new(),
             queues,
+            xtr_id,
             events,
             runtime: runtime.clone(),
         }
@@ -192,6 +218,7 @@ impl Supervisor {
         inbox: &mut mpsc::Receiver<Event>,
         path: &Path,
         set_log_level: impl Fn(LogLevel),
+        renew_xtr_id: impl Fn(&Config) -> u128,
     ) -> Result<()> {
         loop {
             match inbox.blocking_recv() {
@@ -207,6 +234,15 @@ impl Supervisor {
                         let _ = reply.send(answer);
                     }
                 }
+                Some(Event::XtrIdShared(xtr_id)) if xtr_id == self.context.xtr_id => {
+                    // As in a restart, traffic flows on and the router adopts its data plane.
+                    self.stop_all(true)?;
+                    self.context.xtr_id = renew_xtr_id(&self.config);
+                    self.xtr_id.send_replace(self.context.xtr_id);
+                    self.start_all()?;
+                }
+                // This news is of an xTR-ID that has been given up already.
+                Some(Event::XtrIdShared(_)) => {}
                 Some(Event::Ended) | None => {
                     if let Some(failure) = self.failure() {
                         // As after a crash, traffic flows on until the next process takes over.
@@ -413,7 +449,9 @@ mod tests {
         let (events, mut inbox) = mpsc::channel(EVENTS);
         let mut node = Supervisor::new(ROLES, config, 1, events, &background_runtime().unwrap());
         node.start_all().unwrap();
-        let error = node.serve(&mut inbox, Path::new("x"), |_| {}).unwrap_err();
+        let error = node
+            .serve(&mut inbox, Path::new("x"), |_| {}, |_| 2)
+            .unwrap_err();
         assert_eq!(format!("{error:#}"), "[web] failed: the disk is full");
         assert_eq!(KEPT.get(), Some(&true));
     }

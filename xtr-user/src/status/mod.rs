@@ -36,6 +36,14 @@ pub struct Status {
     pub wifi: Option<Wifi>,
 }
 
+impl Status {
+    /// Whether the node must take a new xTR-ID. It does so at once, so the output has no such field.
+    pub fn xtr_id_is_shared(&self) -> bool {
+        (self.router.as_ref()).is_some_and(|router| router.xtr_id_is_shared)
+            || (self.position.as_ref()).is_some_and(|position| position.xtr_id_is_shared)
+    }
+}
+
 /// The process as a whole.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Node {
@@ -77,6 +85,9 @@ pub struct Position {
     pub location: Option<Location>,
     pub speed_m_s: Option<f64>,
     pub course_deg: Option<f64>,
+    /// Whether a Map-Server has shown that another machine registers with this xTR-ID.
+    #[serde(skip)]
+    pub xtr_id_is_shared: bool,
 }
 
 /// The `[web]` role.

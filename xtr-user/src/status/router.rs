@@ -21,6 +21,9 @@ pub struct Summary {
     pub queued_bytes: usize,
     /// The size of the packets that wait for a vehicle to arrive.
     pub held_bytes: usize,
+    /// Whether a Map-Server has shown that another machine registers with this xTR-ID.
+    #[serde(skip)]
+    pub xtr_id_is_shared: bool,
 }
 
 /// The answer to `xtr show map-cache`.

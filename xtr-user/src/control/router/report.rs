@@ -45,6 +45,8 @@ pub fn summary(parts: &Parts) -> status::Summary {
         subscriptions: parts.map_cache.resolver().subscriptions(),
         queued_bytes: parts.slow_path.queued_bytes(),
         held_bytes: parts.rsu.as_ref().map_or(0, RoadSideUnit::held_bytes),
+        xtr_id_is_shared: parts.site.registrar().xtr_id_is_shared()
+            || parts.multicast.registrar().xtr_id_is_shared(),
     }
 }
 

@@ -202,6 +202,7 @@ impl Reporter for Role {
             location: fix.map(|fix| fix.location),
             speed_m_s: (fix.and_then(|fix| fix.speed)).map(|s| (s * 100.0).round() / 100.0),
             course_deg: (fix.and_then(|fix| fix.course)).map(|c| (c * 10.0).round() / 10.0),
+            xtr_id_is_shared: self.uplink.registrar.xtr_id_is_shared(),
         });
     }
 

@@ -9,6 +9,8 @@ use xtr::lab::Signal;
 use super::*;
 use crate::support::root;
 
+const XTR_ID: &str = "000102030405060708090a0b0c0d0e0f";
+
 fn xtr_id(node: &Node) -> Result<String> {
     Ok(serde_json::from_value(
         node.show(Topic::Status)?["node"]["xtr_id"].take(),
@@ -130,5 +132,30 @@ fn the_identity_survives_an_upgrade_and_a_downgrade() -> Result<()> {
             "machine",
         );
     }
+    Ok(())
+}
+
+/// The last release's identity.json does not say whose it is, so only the Map-Server can tell.
+#[test]
+fn clones_of_an_image_from_the_last_release_part_as_they_register() -> Result<()> {
+    if !root() {
+        return Ok(());
+    }
+    let mut net = Network::new(3, "")?;
+    for rsu in &mut net.rsus {
+        rsu.node.stop(Signal::SIGTERM)?;
+        let identity = format!(r#"{{"format":1,"xtr_id":"{XTR_ID}"}}"#);
+        fs::write(rsu.node.path("state/identity.json"), identity)?;
+        let config = (rsu.config).replace("[xtr]", "[xtr]\nregister-interval = '1s'");
+        rsu.node.set_config(&config)?;
+    }
+    net.rsus[0].node.restart(Signal::SIGTERM)?;
+    assert_eq!(xtr_id(&net.rsus[0].node)?, XTR_ID);
+    for rsu in &mut net.rsus[1..] {
+        rsu.node.restart(Signal::SIGTERM)?;
+    }
+    wait_for_whole_path(&net)?;
+    let logs: String = net.rsus.iter().map(|rsu| rsu.node.log()).collect();
+    says(&logs, "another machine registers with the same");
     Ok(())
 }
