@@ -90,7 +90,6 @@ impl Bucket {
 pub mod remote {
     /// The packet is encapsulated. The target is a cohort.
     pub const COHORT: u16 = 1;
-    pub use COHORT as GROUP;
     /// The destination is not an EID, so the kernel routes the packet.
     pub const NATIVE: u16 = 2;
     pub const DROP: u16 = 3;
@@ -136,8 +135,6 @@ pub struct Cohort {
     /// When the last of them was reported.
     pub seen_ns: u64,
 }
-
-pub use Cohort as Group;
 
 /// A cohort's current set. It fits one word, so that it is read and written whole.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

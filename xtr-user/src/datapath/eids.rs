@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use xtr_common::{Eid4, Eid6, Entry, Ipv4, Ipv6};
 
 use super::{programs::Programs, shared::Plain, shortcuts::Shortcuts};
-use crate::wire::IpEid;
+use crate::{control::plane::Host, wire::IpEid};
 
 const INSTANCE_BITS: u32 = u32::BITS;
 
@@ -158,6 +158,13 @@ impl Eids {
             MapKey::V4(key) => self.v4.longest_match(key),
             MapKey::V6(key) => self.v6.longest_match(key),
         }
+    }
+
+    /// The entry that XDP would find for an address: the host's own, or else the narrowest prefix's.
+    pub fn look_up(&self, Host { instance, address }: Host) -> Option<Entry> {
+        let host = IpEid::host(instance, address);
+        self.get(host)
+            .or_else(|| self.get(IpEid::new(instance, host.prefix.supernet()?)))
     }
 
     /// The entry of this very prefix, unless it only repeats the entry that covers it.

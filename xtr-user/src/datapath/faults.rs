@@ -16,6 +16,11 @@ impl Faults {
         }
     }
 
+    /// Counts a drop that XDP too would count without a word in the log.
+    pub fn count(&mut self, name: &'static str) {
+        *self.0.entry(name).or_default() += 1;
+    }
+
     /// Notes the error of a result, and gives its value if it has one.
     pub fn check<T>(&mut self, name: &'static str, result: Result<T, impl Display>) -> Option<T> {
         result.map_err(|cause| self.note(name, cause)).ok()

@@ -14,6 +14,7 @@ mod own_traffic;
 mod pins;
 mod ports;
 mod programs;
+mod reassembled;
 mod reinject;
 mod rings;
 mod shared;
@@ -29,9 +30,20 @@ use anyhow::Result;
 use xtr_common::{Settings, flag};
 
 use self::{
-    clock::Clock, context::Context, faults::Faults, inbound::Inbound, network::Network,
-    outbound::Outbound, own_traffic::OwnTraffic, ports::Ports, programs::Programs,
-    reinject::Reinjector, rings::Rings, shared::Shared, sockets::Sockets,
+    clock::Clock,
+    context::Context,
+    faults::Faults,
+    inbound::Inbound,
+    network::Network,
+    outbound::Outbound,
+    own_traffic::OwnTraffic,
+    ports::Ports,
+    programs::Programs,
+    reassembled::{Maps, Reassembled},
+    reinject::Reinjector,
+    rings::Rings,
+    shared::Shared,
+    sockets::Sockets,
 };
 pub use self::{
     network::{bypass, usable_rlocs},
@@ -58,6 +70,7 @@ pub struct Datapath {
     inbound: Inbound,
     rings: Rings,
     sockets: Sockets,
+    reassembled: Reassembled,
     own_traffic: OwnTraffic,
     reinjector: Reinjector,
 }
@@ -100,6 +113,7 @@ impl Datapath {
             inbound,
             rings,
             sockets,
+            reassembled: Reassembled::default(),
             own_traffic,
             reinjector,
         };
@@ -196,12 +210,15 @@ impl Datapath {
     }
 
     /// Keeps neighbours fresh, and looks for the changes that the kernel does not announce, such as
-    /// a veth whose peer has started or stopped taking redirects.
+    /// a detached program, or a veth whose peer has started or stopped taking redirects.
     pub fn tick(&mut self) {
-        let native = self.cx.ports.all().filter(|_| !self.cx.ports.is_generic());
-        let believed = native.map(|port| (port.ifindex, port.redirects)).collect();
-        if self.cx.network.worker.redirects_changed(believed) {
-            self.synchronise();
+        if self
+            .cx
+            .network
+            .worker
+            .ports_changed(self.cx.ports.believed())
+        {
+            self.reload_network();
         }
         if self.cx.network.recheck_site() {
             self.inbound.synchronise(&mut self.cx);
@@ -264,8 +281,13 @@ impl Datapath {
         if let Some(Event::Used(destination)) = event {
             self.outbound.used(destination);
         }
+        let maps = Maps {
+            settings: &self.settings,
+            outbound: &self.outbound,
+            inbound: &self.inbound,
+        };
         event
-            .or_else(|| self.sockets.receive(cx))
+            .or_else(|| self.reassembled.next(cx, &mut self.sockets, &maps))
             .or_else(|| self.own_traffic.receive())
     }
 

@@ -97,6 +97,12 @@ impl Ports {
         self.attached.values()
     }
 
+    /// Each interface's index, and in native mode whether it is believed to take redirects.
+    pub fn believed(&self) -> Vec<(u32, Option<bool>)> {
+        let belief = |port: &Attached| (port.ifindex, (!self.generic).then_some(port.redirects));
+        self.all().map(belief).collect()
+    }
+
     pub fn get(&self, ifindex: u32) -> Option<&Attached> {
         self.attached.get(&ifindex)
     }

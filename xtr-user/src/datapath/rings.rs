@@ -10,30 +10,46 @@ use super::{
     Context, eids::narrow, inbound::Inbound, outbound::Outbound, programs::Programs, shared::Plain,
 };
 use crate::{
-    control::router::plane::{Arrival, Attachment, Destination, Event, Host, Origin, Port},
+    control::plane::{Arrival, Attachment, Destination, Event, Host, Origin, Port},
     wire::{
         Mac,
         packet::{Packet, PacketNumber},
     },
 };
 
-/// What waited longer than this, for a process that was not running, is no longer worth sending.
-const SHELF_LIFE_NS: u64 = 2_000_000_000;
-/// The slow ring goes first, so that held packets are known before their station is heard; but
-/// only this many times in a row.
-const SLOW_TURNS: u32 = 64;
+/// A record that waited longer than this, because no controller was running, is no longer acted on.
+const MAX_AGE_NS: u64 = 2_000_000_000;
+/// The slow ring is read first, so that held packets are known before their station is heard. Once in
+/// this many turns each other ring goes first, so that a flood on the slow path cannot starve it.
+const TURNS: u32 = 64;
 
+/// Owns the three rings from the kernel, and the counters.
 pub struct Rings {
     events: RingBuf<MapData>,
     misses: RingBuf<MapData>,
     slow: RingBuf<MapData>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
     logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
-    /// The station and time of the packet given out last.
-    given: Option<(u32, u64)>,
+    /// The station and time of the packet that was returned last. By the next call the controller has
+    /// dealt with it, and the kernel is told so.
+    last_for_station: Option<(u32, u64)>,
     turn: u32,
 }
 
+/// What came of reading one record from a ring.
+enum Record {
+    Event(Event),
+    /// The record is too old, is damaged, or names what no longer exists.
+    Void,
+}
+
+impl From<Option<Event>> for Record {
+    fn from(event: Option<Event>) -> Self {
+        event.map_or(Self::Void, Self::Event)
+    }
+}
+
+/// Takes a ring's next record. Its packet is `None` if that does not parse.
 fn take_punt(ring: &mut RingBuf<MapData>) -> Option<(Punt, Option<Packet>)> {
     let record = ring.next()?;
     let (punt, bytes) = record.split_at_checked(size_of::<Punt>())?;
@@ -48,7 +64,7 @@ impl Rings {
             slow: programs.map("xtr_slow")?.try_into()?,
             counters: programs.map("xtr_counters")?.try_into()?,
             logger: programs.logger.take(),
-            given: None,
+            last_for_station: None,
             turn: 0,
         })
     }
@@ -61,7 +77,7 @@ impl Rings {
             .collect()
     }
 
-    /// Each outcome, summed over the CPUs.
+    /// The count of each outcome, summed over the CPUs.
     pub fn counters(&self) -> Vec<(Outcome, u64)> {
         let cpus: Vec<Counters> = self
             .counters
@@ -81,6 +97,7 @@ impl Rings {
             .collect()
     }
 
+    /// The next event from any ring, or `None` once all are empty.
     pub fn next(
         &mut self,
         cx: &mut Context,
@@ -91,17 +108,17 @@ impl Rings {
             logger.flush();
         }
         loop {
-            self.given
-                .take()
-                .inspect(|&(station, time_ns)| inbound.drained(station, time_ns));
-            self.turn = (self.turn + 1) % SLOW_TURNS;
+            if let Some((station, time_ns)) = self.last_for_station.take() {
+                inbound.drained(station, time_ns);
+            }
+            self.turn = (self.turn + 1) % TURNS;
             let found = match self.turn {
                 0 => self.next_event(cx, outbound),
                 1 => self.next_miss(cx, outbound),
                 _ => None,
             };
             let found = found.or_else(|| self.next_slow(cx, outbound, inbound));
-            if let Some(event) = found
+            if let Record::Event(event) = found
                 .or_else(|| self.next_event(cx, outbound))
                 .or_else(|| self.next_miss(cx, outbound))?
             {
@@ -110,33 +127,39 @@ impl Rings {
         }
     }
 
-    /// Like the two below: `None` if the ring is empty, `Some(None)` for a record that means nothing now.
+    /// Returns `None` if the ring is empty, as the two below do.
     fn next_slow(
         &mut self,
         cx: &mut Context,
         outbound: &Outbound,
         inbound: &mut Inbound,
-    ) -> Option<Option<Event>> {
+    ) -> Option<Record> {
         let now = cx.clock.now_ns();
         let Some((punt, packet)) = take_punt(&mut self.slow) else {
             inbound.ring_was_empty(now);
             return None;
         };
-        self.given = (punt.station != 0).then_some((punt.station, punt.time_ns));
-        Some(arrival(cx, outbound, &punt, packet))
+        self.last_for_station = (punt.station != 0).then_some((punt.station, punt.time_ns));
+        Some(read_punt(cx, outbound, &punt, packet).into())
     }
 
-    fn next_miss(&mut self, cx: &mut Context, outbound: &Outbound) -> Option<Option<Event>> {
-        take_punt(&mut self.misses).map(|(punt, packet)| arrival(cx, outbound, &punt, packet))
+    fn next_miss(&mut self, cx: &mut Context, outbound: &Outbound) -> Option<Record> {
+        take_punt(&mut self.misses)
+            .map(|(punt, packet)| read_punt(cx, outbound, &punt, packet).into())
     }
 
-    fn next_event(&mut self, cx: &Context, outbound: &Outbound) -> Option<Option<Event>> {
+    fn next_event(&mut self, cx: &Context, outbound: &Outbound) -> Option<Record> {
         let event = bytemuck::try_pod_read_unaligned(&self.events.next()?).ok();
-        Some(event.and_then(|event| translate(cx, outbound, &event)))
+        Some(
+            event
+                .and_then(|event| read_event(cx, outbound, &event))
+                .into(),
+        )
     }
 }
 
-fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Option<Event> {
+/// Turns the kernel's event into the router's.
+fn read_event(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Option<Event> {
     let (host, peer) = (
         Host {
             instance: event.instance,
@@ -144,7 +167,7 @@ fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Op
         },
         narrow(event.peer),
     );
-    if event.time_ns != 0 && cx.clock.now_ns() > event.time_ns + SHELF_LIFE_NS {
+    if event.time_ns != 0 && cx.clock.now_ns() > event.time_ns + MAX_AGE_NS {
         return None;
     }
     Some(match event.kind {
@@ -173,7 +196,8 @@ fn translate(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Op
     })
 }
 
-fn arrival(
+/// Turns a packet from the kernel into the router's event, or counts why it is dropped.
+fn read_punt(
     cx: &mut Context,
     outbound: &Outbound,
     punt: &Punt,
@@ -183,7 +207,7 @@ fn arrival(
         "bad_checksum",
         packet.ok_or("dropped a packet whose IP header is damaged"),
     )?;
-    if cx.clock.now_ns() > punt.time_ns + SHELF_LIFE_NS {
+    if cx.clock.now_ns() > punt.time_ns + MAX_AGE_NS {
         if punt.origin.kind == origin::DELIVERED {
             return None;
         }

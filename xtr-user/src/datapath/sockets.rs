@@ -20,7 +20,7 @@ use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
 use super::{context::Context, network::MARK};
 use crate::{
-    control::router::plane::{Arrival, Event, Origin},
+    control::router::plane::{Arrival, Origin},
     wire::{
         DATA_PORT,
         packet::{self, Packet},
@@ -286,30 +286,30 @@ impl Sockets {
         }
     }
 
-    pub fn receive(&mut self, cx: &mut Context) -> Option<Event> {
+    pub fn receive(&mut self, cx: &mut Context) -> Option<([u32; 2], Arrival)> {
         for socket in self.data.values() {
             while let Some((len, origin)) = receive(socket, &mut self.buffer) {
-                let plain = |(header, ..): &([u32; 2], u32, &[u8])| {
-                    header[0] & xtr_common::flag::UNSUPPORTED == 0
-                };
-                let inner = packet::split_lisp_header(&self.buffer[..len]).filter(plain);
-                let inner = inner.and_then(|(header, instance, bytes)| {
-                    Some((
-                        instance,
-                        Packet::parse(bytes)?.with_number(packet::PacketNumber::in_header(header)),
-                    ))
-                });
-                if let Some((instance, packet)) = cx
-                    .faults
-                    .check("malformed", inner.ok_or("dropped a malformed data packet"))
+                let inner = packet::split_lisp_header(&self.buffer[..len]);
+                if inner.is_some_and(|(header, ..)| header[0] & xtr_common::flag::UNSUPPORTED != 0)
                 {
-                    return Some(Event::Packet(Arrival {
+                    cx.faults.count("unsupported_header");
+                    continue;
+                }
+                let inner = inner.and_then(|(header, instance, bytes)| {
+                    let arrival = Arrival {
                         at: Instant::now(),
                         instance,
                         origin,
-                        packet,
-                    }));
+                        packet: Packet::parse(bytes)?
+                            .with_number(packet::PacketNumber::in_header(header)),
+                    };
+                    Some((header, arrival))
+                });
+                if inner.is_some() {
+                    return inner;
                 }
+                cx.faults
+                    .note("malformed", "dropped a malformed data packet");
             }
         }
         None

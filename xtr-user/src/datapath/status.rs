@@ -72,7 +72,13 @@ impl Datapath {
         for (&name, &count) in &self.cx.faults.0 {
             let is_drop = matches!(
                 name,
-                "malformed" | "bad_checksum" | "too_late" | NOT_REINJECTED | NO_ROUTE
+                "malformed"
+                    | "unsupported_header"
+                    | "map_version"
+                    | "bad_checksum"
+                    | "too_late"
+                    | NOT_REINJECTED
+                    | NO_ROUTE
             );
             counters.add(if is_drop { "dropped" } else { "datapath" }, name, count);
         }

@@ -91,6 +91,11 @@ impl Inbound {
         all
     }
 
+    /// What decapsulation would find for a destination.
+    pub fn entry_for(&self, host: Host) -> Option<Entry> {
+        self.eids.look_up(host)
+    }
+
     pub fn sweep(&mut self, cx: &mut Context) {
         for eid in std::mem::take(&mut self.inherited) {
             cx.faults.check("map_errors", self.eids.put(eid, None));

@@ -20,7 +20,7 @@ use super::bypass::Notice;
 use crate::{
     datapath::driver,
     netlink::{
-        Message, Netlink, family,
+        Link, Message, Netlink, family,
         firewall::{Firewall, legacy_forward_chains},
     },
 };
@@ -30,15 +30,15 @@ const QUEUE: usize = 4096;
 
 enum Job {
     Resolve(u32, IpAddr),
-    /// Whether each interface is believed to take redirects.
-    CheckRedirects(Vec<(u32, bool)>),
+    /// The interfaces that should have an XDP program, and whether each is believed to take redirects.
+    CheckPorts(Vec<(u32, Option<bool>)>),
     CheckFirewall,
 }
 
 /// The handle of the thread, which ends when this is dropped.
 pub struct NetlinkWorker {
     queue: SyncSender<Job>,
-    redirects_changed: Arc<AtomicBool>,
+    ports_changed: Arc<AtomicBool>,
 }
 
 fn resolve(netlink: &Netlink, ifindex: u32, address: IpAddr) {
@@ -50,6 +50,13 @@ fn resolve(netlink: &Netlink, ifindex: u32, address: IpAddr) {
         .push(NeighbourAttribute::Destination(address.into()));
     // If this fails, the first packet on the slow path resolves it.
     let _ = netlink.request(Message::NewNeighbour(request), NLM_F_CREATE);
+}
+
+/// Whether an interface has lost its XDP program, or has started or stopped taking redirects.
+fn has_changed(netlink: &Netlink, ifindex: u32, takes_redirects: Option<bool>) -> bool {
+    let message = netlink.link_message(ifindex).ok().flatten();
+    message.is_some_and(|message| Link::from_message(&message).xdp_program.is_none())
+        || takes_redirects.is_some_and(|takes| takes != driver::takes_redirects(ifindex))
 }
 
 /// Logs each forward chain of the firewall once, when it appears.
@@ -92,15 +99,15 @@ impl FirewallWatch {
 impl NetlinkWorker {
     pub fn start() -> io::Result<Self> {
         let (netlink, (queue, jobs)) = (Netlink::open()?, mpsc::sync_channel(QUEUE));
-        let redirects_changed = Arc::<AtomicBool>::default();
-        let changed = redirects_changed.clone();
+        let ports_changed = Arc::<AtomicBool>::default();
+        let changed = ports_changed.clone();
         let mut firewall = None;
         let mut run = move |job| match job {
             Job::Resolve(ifindex, address) => resolve(&netlink, ifindex, address),
-            Job::CheckRedirects(believed) => {
+            Job::CheckPorts(believed) => {
                 let differs = believed
                     .into_iter()
-                    .any(|(ifindex, takes)| takes != driver::takes_redirects(ifindex));
+                    .any(|(ifindex, takes)| has_changed(&netlink, ifindex, takes));
                 changed.fetch_or(differs, Ordering::Relaxed);
             }
             Job::CheckFirewall => firewall.get_or_insert_with(FirewallWatch::new).check(),
@@ -110,7 +117,7 @@ impl NetlinkWorker {
             .spawn(move || jobs.into_iter().for_each(&mut run))?;
         Ok(Self {
             queue,
-            redirects_changed,
+            ports_changed,
         })
     }
 
@@ -123,10 +130,10 @@ impl NetlinkWorker {
     }
 
     /// Gives the result of the last check, and starts the next.
-    pub fn redirects_changed(&self, believed: Vec<(u32, bool)>) -> bool {
-        let changed = self.redirects_changed.swap(false, Ordering::Relaxed);
+    pub fn ports_changed(&self, believed: Vec<(u32, Option<bool>)>) -> bool {
+        let changed = self.ports_changed.swap(false, Ordering::Relaxed);
         if !changed {
-            let _ = self.queue.try_send(Job::CheckRedirects(believed));
+            let _ = self.queue.try_send(Job::CheckPorts(believed));
         }
         changed
     }

@@ -237,6 +237,21 @@ impl Outbound {
         self.cohorts.len()
     }
 
+    /// The cohort that the kernel's map-cache puts a host in, and that cohort's plan.
+    pub fn cohort_of(&self, host: Host) -> Option<(CohortId, &Plan)> {
+        let entry = self
+            .eids
+            .look_up(host)
+            .filter(|entry| entry.kind == remote::COHORT)?;
+        let id = *self.ids.get(&entry.target)?;
+        Some((id, &self.cohorts.get(&id)?.1))
+    }
+
+    /// Whether an RLOC is a locator of a cached mapping.
+    pub fn is_peer(&self, rloc: IpAddr) -> bool {
+        self.next_hops.is_peer(rloc)
+    }
+
     /// Whether XDP must look at the source of each decapsulated packet.
     pub fn tracks(&self) -> bool {
         self.tracked > 0

@@ -60,6 +60,10 @@ impl NextHops {
         })
     }
 
+    pub fn is_peer(&self, rloc: IpAddr) -> bool {
+        self.peers.contains_key(&rloc)
+    }
+
     /// Removes the peers that only an earlier process knew.
     pub fn sweep(&mut self) {
         let keys: Vec<_> = self

@@ -2,11 +2,13 @@
 
 mod guest;
 
+use std::process::Command;
+
 use anyhow::{Context, Result};
-use aya::programs::{TestRun, TestRunOptions, Xdp, loaded_programs};
+use aya::programs::{TestRun, TestRunOptions, Xdp, loaded_links, loaded_programs};
 use xtr::{
     daemon::role::Topic,
-    lab::{Capture, Link, Node, Offload, Signal, Veth},
+    lab::{Capture, Link, Node, Offload, Signal, Veth, wait_until},
 };
 
 use super::{net::*, packets::*};
@@ -153,5 +155,38 @@ fn a_frame_whose_first_buffer_is_empty_is_forwarded() -> Result<()> {
     let wrapped =
         Ip::sized("10.2.0.2", "10.1.0.2", 500).tunnelled("198.18.2.2", "198.18.1.2", [0; 2]);
     assert_eq!(run_split(&node, wan, &wrapped, 42)?.0, XDP_PASS);
+    Ok(())
+}
+
+#[test]
+fn a_program_that_another_tool_detaches_is_attached_again() -> Result<()> {
+    needs_root!();
+    if !crate::support::program("bpftool") {
+        return Ok(());
+    }
+    let site = Net::new()?.site(1)?;
+    let node = lone_router(&site, "")?;
+    let program = node.show(Topic::Status)?["datapath"]["programs"][0]["id"].as_u64();
+    let links = loaded_links()
+        .flatten()
+        .filter(|link| Some(link.program_id().into()) == program);
+    for link in Vec::from_iter(links) {
+        let mut detach = Command::new("bpftool");
+        assert!(
+            detach
+                .args(["link", "detach", "id", &link.id().to_string()])
+                .status()?
+                .success()
+        );
+    }
+    wait_until("both interfaces to be attached again", || {
+        Ok(node.log().matches("attaching it again").count() == 2)
+    })?;
+    // The router answers only once it has finished.
+    node.show(Topic::Status)?;
+    let (host, mut core) = Tap::around(&site)?;
+    host.send(&Ip::udp("10.1.0.2", "10.2.0.2", 1, b""))?;
+    core.tunnelled()?;
+    assert_eq!(count(&node, "forwarded.encapsulated")?, 1);
     Ok(())
 }
