@@ -1,11 +1,11 @@
 //! What a vehicle loses, at 1,000 packets a second.
 
-use std::{thread, time::Duration};
+use std::{num::NonZeroU32, thread, time::Duration};
 
 use anyhow::{Context, Result};
 use xtr::daemon::role::Topic;
 use xtr::lab::{
-    Tally,
+    Conditions, Tally,
     journey::{Journey, Mode, Network, Report, Riders, Scenario},
 };
 
@@ -24,6 +24,7 @@ const SECOND: Duration = Duration::from_secs(1);
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     many(options, results)?;
     one_a_second(options, results)?;
+    unkind_radio(options, results)?;
     passengers(options, results)?;
     let (rsus, dwell) = (options.size(60, 12), SHORT_DWELL);
     let long = Scenario::Line.journey(rsus, None, dwell).run()?;
@@ -64,6 +65,51 @@ fn many(options: &Options, results: &mut Results) -> Result<()> {
                 figure.at_most(0.0);
             }
         }
+    }
+    Ok(())
+}
+
+/// The demo's default radio, and then one whose delay changes at each RSU and that fades.
+fn unkind_radio(options: &Options, results: &mut Results) -> Result<()> {
+    let with_delay = |milliseconds| Conditions {
+        delay: Duration::from_millis(milliseconds),
+        jitter: Duration::from_millis(2),
+        rate: NonZeroU32::new(6000),
+        queue: 64,
+    };
+    let handovers = options.size(100, 3);
+    let predictive = Journey {
+        radio: vec![with_delay(10)],
+        ..Scenario::Loop.journey(6, Some(handovers), SECOND)
+    };
+    let reactive = Journey {
+        mode: Mode::Reactive,
+        ..predictive.clone()
+    };
+    let changing = Journey {
+        radio: [0, 50, 5, 30].map(with_delay).into(),
+        fade: Duration::from_millis(250),
+        tcp: false,
+        ..Scenario::Loop.journey(6, Some(handovers / 2), 2 * SECOND)
+    };
+    let titles = [
+        "10 ms, predictive",
+        "10 ms, reactive",
+        "0 to 50 ms, with fades",
+    ];
+    let reports = side_by_side(&[predictive, reactive, changing])?;
+    for (title, report) in titles.into_iter().zip(reports) {
+        let name = |what| format!("{} hand-overs, radio of {title}: {what}", report.handovers);
+        let down = report.downlink;
+        let lost = results.add(name("lost"), down.lost as f64, "packets");
+        if report.mode == Mode::Reactive {
+            continue;
+        }
+        lost.at_most(0.0);
+        (results.add(name("reordered"), down.reordered as f64, "packets")).at_most(0.0);
+        let each = down.duplicates as f64 / report.handovers as f64;
+        results.add(name("duplicates"), each, "per hand-over");
+        (results.add(name("broadcasts"), report.broadcasts_per_second, "a second")).at_most(10.0);
     }
     Ok(())
 }

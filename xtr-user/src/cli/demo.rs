@@ -25,9 +25,6 @@ const GROWN_RSUS: usize = 24;
 const WEB_HANDOVERS: usize = 3600;
 const LONGEST_TIME: Duration = Duration::from_secs(600);
 const LONGEST_RADIO_DELAY: Duration = Duration::from_secs(1);
-const RADIO_DELAY: Duration = Duration::from_millis(10);
-const RADIO_JITTER: Duration = Duration::from_millis(2);
-const RADIO_QUEUE: u16 = 64;
 /// With each datagram go a TCP segment and an acknowledgement, so the traffic fills half of this
 /// many frames for each.
 const RADIO_FRAMES_PER_PACKET: u32 = 6;
@@ -93,44 +90,43 @@ pub struct Args {
     web: Option<u16>,
 }
 
-/// What the radio does to the frames of a vehicle that is in range. Without any of these flags it
-/// is ideal.
+/// What the radio does to the frames of a vehicle that is in range.
 #[derive(clap::Args)]
 struct RadioArgs {
-    /// The radio's delay, each way; the RSUs take the times of a list in turn [default: 10ms]
+    /// The radio passes each frame at once: it has no delay, no rate and no queue
+    #[arg(long, conflicts_with_all = ["radio_delay", "radio_jitter", "radio_rate", "radio_queue"])]
+    ideal_radio: bool,
+    /// The radio's delay, each way; the RSUs take the times of a list in turn
+    #[arg(default_value = "10ms")]
     #[arg(long, value_name = "TIME,...", value_parser = radio_time, value_delimiter = ',')]
     radio_delay: Vec<Duration>,
-    /// A frame takes up to this much longer, at random, but overtakes none [default: 2ms]
-    #[arg(long, value_name = "TIME", value_parser = radio_time)]
-    radio_jitter: Option<Duration>,
+    /// A frame takes up to this much longer, at random, but overtakes none
+    #[arg(long, value_name = "TIME", value_parser = radio_time, default_value = "2ms")]
+    radio_jitter: Duration,
     /// Frames a second that the radio sends each way, or 0 for no limit [default: 6 times --rate,
     /// and at least 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=1_000_000))]
     radio_rate: Option<u32>,
-    /// Frames that can wait for the radio at each sender [default: 64]
+    /// Frames that can wait for the radio at each sender
+    #[arg(default_value_t = 64)]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=10_000))]
-    radio_queue: Option<u16>,
+    radio_queue: u16,
 }
 
 impl RadioArgs {
     /// `rate` is that of the numbered packets.
     fn conditions(&self, rate: u32) -> Vec<Conditions> {
-        if self.radio_delay.is_empty()
-            && (self.radio_jitter, self.radio_rate, self.radio_queue) == (None, None, None)
-        {
+        if self.ideal_radio {
             return Vec::new();
         }
         let twice_the_load = (rate * RADIO_FRAMES_PER_PACKET).max(SLOWEST_DEFAULT_RADIO);
         let with_delay = |&delay| Conditions {
             delay,
-            jitter: self.radio_jitter.unwrap_or(RADIO_JITTER),
+            jitter: self.radio_jitter,
             rate: NonZeroU32::new(self.radio_rate.unwrap_or(twice_the_load)),
-            queue: self.radio_queue.unwrap_or(RADIO_QUEUE).into(),
+            queue: self.radio_queue.into(),
         };
-        match &self.radio_delay[..] {
-            [] => vec![with_delay(&RADIO_DELAY)],
-            delays => delays.iter().map(with_delay).collect(),
-        }
+        self.radio_delay.iter().map(with_delay).collect()
     }
 }
 

@@ -44,6 +44,8 @@ fn it_compares_the_two_modes() -> Result<()> {
         assert_eq!(ours[field], value, "{field} in {both:#}");
     }
     assert!(ours["duplicates"].is_u64());
+    // By default the radio has frames on their way at each break.
+    assert!(ours["radio"]["down"]["cut_off"].as_u64() >= Some(5));
     assert!(ours["copies_per_packet"].as_f64() > baseline["copies_per_packet"].as_f64());
     assert!(baseline["lost"].as_u64() > Some(100));
     Ok(())
@@ -67,6 +69,28 @@ fn it_prints_a_table() -> Result<()> {
 }
 
 #[test]
+fn the_radios_flags_change_the_radio() -> Result<()> {
+    if !alone() {
+        return Ok(());
+    }
+    let report = |flags| -> Result<Value> {
+        let arguments = format!("--mode draft --rsus 2 --dwell 500 --silent --json {flags}");
+        Ok(serde_json::from_str(&printed(&mut demo(&arguments))?)?)
+    };
+    let faded = report("--ideal-radio --gap 0 --fade 200")?;
+    assert!(
+        faded["radio"].is_null() && faded["lost"].as_u64() > Some(100),
+        "{faded}"
+    );
+    let slow = report("--radio-rate 200 --radio-queue 8")?;
+    assert!(
+        slow["radio"]["down"]["queue_full"].as_u64() > Some(100),
+        "{slow}"
+    );
+    Ok(())
+}
+
+#[test]
 fn flags_that_cannot_work_name_the_remedy() -> Result<()> {
     for (arguments, remedy) in [
         ("--gap 1s --dwell 500ms", "raise --dwell"),
@@ -75,6 +99,7 @@ fn flags_that_cannot_work_name_the_remedy() -> Result<()> {
         ("--rsus 1", "2..=200"),
         ("--gap 1h", "the longest is 10m"),
         ("--radio-delay 5ms,2s", "the longest is 1s"),
+        ("--ideal-radio --radio-delay 5", "cannot be used with"),
         ("--radio-queue 0", "1..=10000"),
         ("--fade 950ms --dwell 1s", "raise --dwell"),
     ] {
