@@ -1,5 +1,7 @@
 //! The lab's radio with delay, a rate and a queue, checked between two plain hosts.
 
+mod guest;
+
 use std::{
     num::NonZeroU32,
     time::{Duration, Instant},
