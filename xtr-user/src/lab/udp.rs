@@ -149,6 +149,16 @@ impl UdpFlow {
         self
     }
 
+    /// Marks the datagrams with a code point of differentiated services (RFC 2474).
+    pub fn with_dscp(self, dscp: u8) -> Result<Self> {
+        let (socket, class) = (SockRef::from(&self.source), u32::from(dscp) << 2);
+        match self.targets[0] {
+            SocketAddr::V4(_) => socket.set_tos_v4(class)?,
+            SocketAddr::V6(_) => socket.set_tclass_v6(class)?,
+        }
+        Ok(self)
+    }
+
     /// Sends uncounted datagrams until one has reached every receiver at every address.
     pub fn warmed_up(mut self) -> Result<Self> {
         let what = format!("a first packet to reach {}", self.targets[0].ip());

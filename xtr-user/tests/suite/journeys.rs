@@ -1,5 +1,7 @@
 //! Vehicles pass real RSUs. Everything is counted at the hosts and on the wire.
 
+mod handovers;
+
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,7 +15,7 @@ use xtr::{
     route::read_trace,
 };
 
-use crate::support::{alone, counts, root, skip};
+use crate::support::{alone, counts, root, sample_data};
 
 const DWELL: Duration = Duration::from_millis(250);
 /// The datagrams that fall into one gap.
@@ -389,15 +391,11 @@ fn a_gnss_outage_across_several_rsus() {
 
 #[test]
 fn the_belgian_train_loses_nothing_with_fewer_copies_than_the_fixed_window() {
-    let log = concat!(
-        env!("CARGO_MANIFEST_DIR"),
-        "/../../shared/data/routes/log_28876_L36-B.csv"
-    );
-    if !std::path::Path::new(log).exists() {
-        return skip("../shared/data");
-    }
+    let Some(log) = sample_data("routes/log_28876_L36-B.csv") else {
+        return;
+    };
     let journey = Journey::along(
-        &read_trace(log.as_ref()).unwrap(),
+        &read_trace(&log).unwrap(),
         Some(10),
         Duration::from_millis(80),
     );

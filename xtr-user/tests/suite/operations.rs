@@ -2,6 +2,7 @@
 
 mod clones;
 mod faults;
+mod reactive;
 mod released;
 mod restarts;
 mod sight;

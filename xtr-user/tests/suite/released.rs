@@ -20,8 +20,13 @@ const COMMIT: &str = "8782b52";
 const VARIABLE: &str = "XTR_RELEASED";
 
 /// The release's `xtr`. The first call builds it from the repository's history, and keeps it in the
-/// target directory. Without that history the test is skipped, and this is `None`.
+/// target directory. Without that history the test is skipped, and this is `None`. Call it
+/// before the test takes its turn, so that no other test waits for the compiler.
 pub fn binary() -> Result<Option<PathBuf>> {
+    if !nix::unistd::geteuid().is_root() {
+        skip("root");
+        return Ok(None);
+    }
     if let Some(ready) = env::var_os(VARIABLE) {
         let failure = || format!("{VARIABLE} names no file; unset it to build {COMMIT}");
         return fs::canonicalize(ready).map(Some).with_context(failure);
@@ -52,8 +57,9 @@ pub fn binary() -> Result<Option<PathBuf>> {
     run(tar.current_dir(&source).arg("-xf").arg(&archive))?;
     rename_binary(&source.join("xtr-user/Cargo.toml"), &name)?;
 
-    let mut cargo = as_owner(env!("CARGO"), &owner);
-    cargo.current_dir(&source).arg("build").arg("--locked");
+    let mut cargo = as_owner("nice", &owner);
+    cargo.args(["-19", env!("CARGO"), "build", "--locked"]);
+    cargo.current_dir(&source);
     cargo.args(["--bin", &name, "--target-dir"]).arg(target);
     // The dependencies are shared. A setting of their own keeps Cargo from taking the release's two
     // crates for this checkout's, and from overwriting those.

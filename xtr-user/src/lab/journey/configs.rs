@@ -118,7 +118,9 @@ impl Journey {
              level = {level}
              {position}
              register = {register}
-             {mode}\n"
+             {mode}
+             {}\n",
+            self.rsu_settings
         )
     }
 }

@@ -156,6 +156,8 @@ pub struct Journey {
     /// The stops that the first vehicle has made before the ITR starts. If there are any, counting
     /// starts cold, with the ITR's very first packet.
     pub lead_in: Vec<Stop>,
+    /// More of each RSU's config, which continues its `[rsu]` table.
+    pub rsu_settings: &'static str,
     pub probe_interval: Option<Duration>,
     /// Where the ITR serves its status page.
     pub web: Option<SocketAddr>,

@@ -58,6 +58,7 @@ impl Scenario {
             rtr: false,
             killed: Vec::new(),
             lead_in: Vec::new(),
+            rsu_settings: "",
             probe_interval: None,
             web: None,
             replay: None,

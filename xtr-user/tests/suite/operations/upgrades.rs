@@ -8,7 +8,7 @@ use crate::{released, support::root};
 
 /// The last release's binary, unless this test must be skipped.
 fn release() -> Result<Option<PathBuf>> {
-    if root() { released::binary() } else { Ok(None) }
+    Ok(released::binary()?.filter(|_| root()))
 }
 
 fn runs(node: &Node, binary: &Path) -> Result<bool> {
