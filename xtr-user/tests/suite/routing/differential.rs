@@ -277,7 +277,7 @@ impl Bench {
 
     /// The exits that the kernel allows: none if it has no route, and else one. Toward the site,
     /// XDP uses one member of a multipath route for a whole prefix, so any live member will do.
-    fn expected(&self, probe: &Probe) -> Result<Vec<Exit>> {
+    fn expected(&self, probe: &Probe, running: &[&str]) -> Result<Vec<Exit>> {
         let get = |how| {
             let command = format!("ip -j route get {how} {} || echo []", probe.question);
             let answer = sh(&self.router, &command)?;
@@ -296,7 +296,8 @@ impl Bench {
                 continue;
             };
             let gateway = hop["gateway"].as_str().or(hop["via"]["host"].as_str());
-            let is_dead = rows(&hop["flags"]).any(|flag| flag == "linkdown");
+            // The kernel may pick a link without a carrier, which loses the packet too.
+            let is_dead = !running.contains(&link);
             // A decapsulated packet never goes back into the underlay.
             if !(is_dead || probe.toward_site && link.starts_with("wan")) {
                 exits.push((link.into(), mac_of(gateway.unwrap_or(probe.destination))?));
@@ -351,10 +352,11 @@ fn frames_leave_as_ip_route_get_says() -> Result<()> {
                 captures.push((far.name.as_str(), Capture::new(far)?));
             }
         }
+        let running: Vec<_> = captures.iter().map(|(link, _)| *link).collect();
         let (mut question, mut expected) = (String::new(), Vec::new());
         for probe in probes() {
             if question != probe.question {
-                (question, expected) = (probe.question.clone(), bench.expected(&probe)?);
+                (question, expected) = (probe.question.clone(), bench.expected(&probe, &running)?);
             }
             let story = || {
                 format!(
