@@ -78,6 +78,7 @@ fn job(kernel: &Kernel, command: &Command) -> String {
         "set -e
          mkdir -p /lib/modules
          /run/busybox mount --bind {modules} /lib/modules
+         /sbin/modprobe tun
          /run/busybox ip link set lo up
          cd {directory}
          exec env XTR_GUEST=1 HOME=/run/tmp TMPDIR=/run/tmp {line}\n"

@@ -4,11 +4,9 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use xtr_common::{Hop, local, mode, remote};
 
-use super::{context::Context, inbound::Inbound, outbound::Outbound};
+use super::{environment::Environment, inbound::Inbound, outbound::Outbound};
 use crate::{
-    control::router::plane::{
-        Attachment, Destination, ForwardingMode, Host, Inheritance, Plan, Port,
-    },
+    control::plane::{Attachment, Destination, ForwardingMode, Host, Inheritance, Plan, Port},
     wire::{Mac, packet::Header},
 };
 
@@ -26,7 +24,11 @@ fn rloc(hop: Hop) -> Option<IpAddr> {
 
 /// Reads the cohorts and stations back. Every slot that the old entries lead to is kept from reuse
 /// until they have been replaced.
-pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound) -> Inheritance {
+pub fn inherit(
+    env: &mut Environment,
+    outbound: &mut Outbound,
+    inbound: &mut Inbound,
+) -> Inheritance {
     let mut members: BTreeMap<u32, Vec<Destination>> = BTreeMap::new();
     for (destination, entry) in outbound
         .inherit()
@@ -40,11 +42,11 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             .sets
             .inherit(outbound.table.inherit(cohort).route.set);
         if set.mode == mode::REPLICATE && set.count > 1 {
-            cx.ports.expect_copies(&mut cx.faults);
+            env.ports.expect_copies(&mut env.faults);
         }
         let hops = set.hops.into_iter().zip(set.bounds).take(set.count.into());
         let shares: Vec<_> = hops
-            .filter_map(|(slot, bound)| Some((rloc(cx.hops.inherit(slot.into()))?, bound)))
+            .filter_map(|(slot, bound)| Some((rloc(env.hops.inherit(slot.into()))?, bound)))
             .collect();
         let spread = match set.mode {
             _ if shares.is_empty() => return None,
@@ -68,7 +70,7 @@ pub fn inherit(cx: &mut Context, outbound: &mut Outbound, inbound: &mut Inbound)
             local::STATION => inbound.table.inherit(entry.target).hop,
             _ => continue,
         };
-        let hop = cx.hops.inherit(slot);
+        let hop = env.hops.inherit(slot);
         if entry.kind == local::STATION
             && slot != 0
             && eid.prefix.prefix_len() == eid.prefix.max_prefix_len()

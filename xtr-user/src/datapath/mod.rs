@@ -3,9 +3,9 @@
 
 mod adopt;
 mod clock;
-mod context;
 pub mod driver;
 mod eids;
+mod environment;
 mod faults;
 mod inbound;
 mod network;
@@ -31,7 +31,7 @@ use xtr_common::{Settings, flag};
 
 use self::{
     clock::Clock,
-    context::Context,
+    environment::Environment,
     faults::Faults,
     inbound::Inbound,
     network::Network,
@@ -42,7 +42,7 @@ use self::{
     reassembled::{Maps, Reassembled},
     reinject::Reinjector,
     rings::Rings,
-    shared::Shared,
+    shared::MappedArray,
     sockets::Sockets,
 };
 pub use self::{
@@ -51,9 +51,7 @@ pub use self::{
 };
 use crate::{
     config::{Config, node::Node, rsu::Rsu, xtr::Xtr},
-    control::router::plane::{
-        Action, Activity, Arrival, Event, Host, Inheritance, Kernel, Links, Origin,
-    },
+    control::plane::{Action, Activity, Arrival, Event, Host, Inheritance, Kernel, Links, Origin},
     wire::IpEid,
 };
 
@@ -62,9 +60,9 @@ pub const TICK: Duration = Duration::from_secs(1);
 
 /// Owns the kernel programs and their maps, and carries out the router's actions.
 pub struct Datapath {
-    cx: Context,
+    env: Environment,
     programs: Programs,
-    settings: Shared<Settings>,
+    settings: MappedArray<Settings>,
     status_bits: u32,
     outbound: Outbound,
     inbound: Inbound,
@@ -82,7 +80,7 @@ impl Datapath {
         let network = Network::open(xtr, rsu)?;
         network.require(xtr)?;
         let mut programs = Programs::load(node, xtr)?;
-        let mut cx = Context {
+        let mut env = Environment {
             xtr: xtr.clone(),
             rsu: rsu.cloned(),
             ports: Ports::open(&mut programs)?,
@@ -94,18 +92,18 @@ impl Datapath {
         };
         // Install the egress program now: adding it at the first replication would stall the router.
         if rsu.is_some() || !xtr.mobility.is_empty() {
-            cx.ports.expect_copies(&mut cx.faults);
+            env.ports.expect_copies(&mut env.faults);
         }
-        let settings: Shared<Settings> = Shared::open(programs.map("xtr_settings")?)?;
+        let settings: MappedArray<Settings> = MappedArray::open(programs.map("xtr_settings")?)?;
         let mut outbound = Outbound::open(&mut programs)?;
         let mut inbound = Inbound::open(&mut programs)?;
-        let inheritance = adopt::inherit(&mut cx, &mut outbound, &mut inbound);
+        let inheritance = adopt::inherit(&mut env, &mut outbound, &mut inbound);
         let (rings, sockets) = (Rings::open(&mut programs)?, Sockets::open()?);
         let reinjector = Reinjector::open(&mut programs)?;
-        cx.ports.attach_all(&mut programs, &cx.network, xtr)?;
+        env.ports.attach_all(&mut programs, &env.network, xtr)?;
         let own_traffic = OwnTraffic::new(node);
         let mut datapath = Self {
-            cx,
+            env,
             programs,
             settings,
             status_bits: 0,
@@ -124,10 +122,10 @@ impl Datapath {
     /// Call once the inheritance has been written back: removes the rest of it, swaps the
     /// programs and pins the links.
     pub fn commit(&mut self) -> Result<()> {
-        self.outbound.sweep(&mut self.cx);
-        self.inbound.sweep(&mut self.cx);
-        self.cx.hops.slots.release_inherited();
-        self.cx.ports.pin_all(&mut self.programs)
+        self.outbound.sweep(&mut self.env);
+        self.inbound.sweep(&mut self.env);
+        self.env.hops.slots.release_inherited();
+        self.env.ports.pin_all(&mut self.programs)
     }
 
     /// Takes the programs off the interfaces, or leaves them for the next process.
@@ -141,26 +139,26 @@ impl Datapath {
 
     /// Fails, changing nothing, if the settings need a restart or name what is not there.
     pub fn reconfigure(&mut self, xtr: &Arc<Xtr>, rsu: Option<&Rsu>) -> Result<()> {
-        let old = &self.cx.xtr;
+        let old = &self.env.xtr;
         anyhow::ensure!(
             (old.limits, old.xdp_mode) == (xtr.limits, xtr.xdp_mode),
             "`xdp-mode` and [xtr.limits] cannot change on a reload; restart xtr to apply them"
         );
-        self.cx.network.reload(xtr, rsu)?;
-        let attached = self.cx.network.require(xtr).and_then(|()| {
-            self.cx
+        self.env.network.reload(xtr, rsu)?;
+        let attached = self.env.network.require(xtr).and_then(|()| {
+            self.env
                 .ports
-                .attach_missing(&mut self.programs, &self.cx.network, xtr)
+                .attach_missing(&mut self.programs, &self.env.network, xtr)
         });
         if attached.is_ok() {
-            (self.cx.xtr, self.cx.rsu) = (xtr.clone(), rsu.cloned());
+            (self.env.xtr, self.env.rsu) = (xtr.clone(), rsu.cloned());
         }
         self.reload_network();
         attached
     }
 
     pub fn links(&self) -> &Links {
-        &self.cx.links
+        &self.env.links
     }
 
     /// When one of these is readable, call [`Self::next_event`] until it has none, and
@@ -172,32 +170,32 @@ impl Datapath {
             .into_iter()
             .chain(self.sockets.descriptors())
             .chain(own)
-            .chain(self.cx.network.descriptors())
+            .chain(self.env.network.descriptors())
             .collect()
     }
 
     /// Takes in changes of neighbours, and says whether links, addresses or routes have changed:
     /// call [`Self::reload_network`] once those have settled.
     pub fn follow_network(&mut self) -> bool {
-        let changes = self.cx.network.read_changes();
+        let changes = self.env.network.read_changes();
         for (ifindex, address) in changes.neighbours {
             self.outbound
-                .neighbour_changed(&mut self.cx, ifindex, address);
+                .neighbour_changed(&mut self.env, ifindex, address);
             self.inbound
-                .neighbour_changed(&mut self.cx, ifindex, address);
+                .neighbour_changed(&mut self.env, ifindex, address);
         }
         changes.needs_reload
     }
 
     pub fn reload_network(&mut self) {
-        let Context {
+        let Environment {
             network,
             xtr,
             rsu,
             ports,
             faults,
             ..
-        } = &mut self.cx;
+        } = &mut self.env;
         faults.check("netlink_errors", network.reload(xtr, rsu.as_ref()));
         let attached = ports
             .attach_missing(&mut self.programs, network, xtr)
@@ -213,38 +211,38 @@ impl Datapath {
     /// a detached program, or a veth whose peer has started or stopped taking redirects.
     pub fn tick(&mut self) {
         if self
-            .cx
+            .env
             .network
             .worker
-            .ports_changed(self.cx.ports.believed())
+            .ports_changed(self.env.ports.believed())
         {
             self.reload_network();
         }
-        if self.cx.network.recheck_site() {
-            self.inbound.synchronise(&mut self.cx);
+        if self.env.network.recheck_site() {
+            self.inbound.synchronise(&mut self.env);
         }
-        self.cx.network.worker.check_firewall();
-        self.reinjector.give_up(&mut self.cx);
-        self.outbound.tick(&mut self.cx);
-        self.inbound.tick(&self.cx);
+        self.env.network.worker.check_firewall();
+        self.reinjector.give_up(&mut self.env);
+        self.outbound.tick(&mut self.env);
+        self.inbound.tick(&self.env);
     }
 
     /// Makes every map follow the settings and the network.
     fn synchronise(&mut self) {
-        let cx = &mut self.cx;
-        let gone = cx
+        let env = &mut self.env;
+        let gone = env
             .ports
-            .update(&cx.network, &cx.xtr, cx.rsu.as_ref(), &mut cx.faults);
-        cx.update_links();
-        self.inbound.synchronise(cx);
-        self.outbound.synchronise(cx, &gone);
-        self.sockets.bind(cx);
-        self.own_traffic.synchronise(cx);
+            .update(&env.network, &env.xtr, env.rsu.as_ref(), &mut env.faults);
+        env.update_links();
+        self.inbound.synchronise(env);
+        self.outbound.synchronise(env, &gone);
+        self.sockets.bind(env);
+        self.own_traffic.synchronise(env);
         self.write_settings();
     }
 
     fn write_settings(&mut self) {
-        let (xtr, rlocs) = (&self.cx.xtr, &self.cx.links.rlocs);
+        let (xtr, rlocs) = (&self.env.xtr, &self.env.links.rlocs);
         let heed = |wanted, flags| if wanted { flags } else { 0 };
         let mut settings = Settings {
             layout: xtr_common::LAYOUT,
@@ -252,8 +250,8 @@ impl Datapath {
             tracks: self.outbound.tracks().into(),
             pitr: (!xtr.pitr.is_empty()).into(),
             petr: (!xtr.petr.is_empty()).into(),
-            rsu: Rsu::kernel_mode(self.cx.rsu.as_ref()),
-            generic: self.cx.ports.is_generic().into(),
+            rsu: Rsu::kernel_mode(self.env.rsu.as_ref()),
+            generic: self.env.ports.is_generic().into(),
             version: xtr.map_version,
             heeded: heed(xtr.echo_nonce, flag::NONCE)
                 | heed(xtr.status_bits, flag::STATUS_BITS)
@@ -264,7 +262,7 @@ impl Datapath {
         let (mut slots4, mut slots6) = (settings.rlocs4.iter_mut(), settings.rlocs6.iter_mut());
         // XDP leaves the packets for an RLOC that it does not know to the kernel.
         let rlocs = rlocs.iter();
-        for rloc in rlocs.filter(|&&rloc| !self.cx.network.has_inbound_ipsec(rloc)) {
+        for rloc in rlocs.filter(|&&rloc| !self.env.network.has_inbound_ipsec(rloc)) {
             match rloc {
                 IpAddr::V4(rloc) => slots4.next().map(|slot| slot.octets = rloc.octets()),
                 IpAddr::V6(rloc) => slots6.next().map(|slot| slot.octets = rloc.octets()),
@@ -276,8 +274,8 @@ impl Datapath {
     /// The next thing that the kernel has to say. The actions for the one before must have been
     /// applied: that lets a station's packets flow past the controller again.
     pub fn next_event(&mut self) -> Option<Event> {
-        let cx = &mut self.cx;
-        let event = self.rings.next(cx, &self.outbound, &mut self.inbound);
+        let env = &mut self.env;
+        let event = self.rings.next(env, &self.outbound, &mut self.inbound);
         if let Some(Event::Used(destination)) = event {
             self.outbound.used(destination);
         }
@@ -287,19 +285,19 @@ impl Datapath {
             inbound: &self.inbound,
         };
         event
-            .or_else(|| self.reassembled.next(cx, &mut self.sockets, &maps))
+            .or_else(|| self.reassembled.next(env, &mut self.sockets, &maps))
             .or_else(|| self.own_traffic.receive())
     }
 
     /// Carries out any action but [`Action::Send`].
     pub fn apply(&mut self, action: Action) {
-        let cx = &mut self.cx;
+        let env = &mut self.env;
         let sent = match action {
             Action::Tunnel {
                 rloc,
                 header,
                 packet,
-            } => match self.outbound.next_hop(cx, rloc) {
+            } => match self.outbound.next_hop(env, rloc) {
                 Some((next_hop, inner_mtu)) => {
                     let tunnel = slow_path::Tunnel {
                         rloc,
@@ -307,7 +305,7 @@ impl Datapath {
                         header,
                         inner_mtu,
                     };
-                    slow_path::to_rloc(cx, &mut self.sockets, &tunnel, &packet)
+                    slow_path::to_rloc(env, &mut self.sockets, &tunnel, &packet)
                 }
                 None => Err(io::ErrorKind::NetworkUnreachable.into()),
             },
@@ -317,44 +315,44 @@ impl Datapath {
                 packet,
             } => {
                 if let Some(station) = station {
-                    self.inbound.note_delivery(cx, station, packet.digest());
+                    self.inbound.note_delivery(env, station, packet.digest());
                 }
-                slow_path::to_neighbour(cx, &self.sockets, to, &packet)
+                slow_path::to_neighbour(env, &self.sockets, to, &packet)
             }
-            Action::Frame(port, frame) => cx
+            Action::Frame(port, frame) => env
                 .ports
                 .find(port)
                 .and_then(|port| self.sockets.send_frame(port.ifindex, &frame)),
             Action::ToSite { instance, packet } => {
-                slow_path::to_site(cx, &mut self.sockets, instance, &packet)
+                slow_path::to_site(env, &mut self.sockets, instance, &packet)
             }
-            Action::Native(packet) => slow_path::natively(cx, &mut self.sockets, &packet),
+            Action::Native(packet) => slow_path::natively(env, &mut self.sockets, &packet),
             Action::ToKernel(arrival) => {
                 let programs = &mut self.programs;
-                return (self.reinjector).reinject(cx, programs, &self.outbound, arrival);
+                return (self.reinjector).reinject(env, programs, &self.outbound, arrival);
             }
             Action::ToGateway(packet) => self.own_traffic.deliver(&packet),
             other => return self.write(other),
         };
-        self.cx.faults.check(
+        self.env.faults.check(
             "send_errors",
             sent.map_err(|cause| format!("the slow path could not send a packet: {cause}")),
         );
     }
 
     fn write(&mut self, action: Action) {
-        let (cx, tracked) = (&mut self.cx, self.outbound.tracks());
+        let (env, tracked) = (&mut self.env, self.outbound.tracks());
         match action {
             Action::Route(destination, route) => {
-                self.outbound.route(cx, destination, route);
-                (self.reinjector).retry(cx, &mut self.programs, &self.outbound);
+                self.outbound.route(env, destination, route);
+                (self.reinjector).retry(env, &mut self.programs, &self.outbound);
             }
-            Action::Watch(destination) => self.outbound.watch(cx, destination),
-            Action::Cohort(id, plan) => self.outbound.set_cohort(cx, id, plan),
+            Action::Watch(destination) => self.outbound.watch(env, destination),
+            Action::Cohort(id, plan) => self.outbound.set_cohort(env, id, plan),
             Action::WatchCohort(id) => self.outbound.watch_cohort(id),
-            Action::Peer(rloc, peer) => self.outbound.peer(cx, rloc, peer),
-            Action::Station(host, attachment) => self.inbound.station(cx, host, attachment),
-            Action::ForgetStation(host) => self.inbound.forget_station(cx, host),
+            Action::Peer(rloc, peer) => self.outbound.peer(env, rloc, peer),
+            Action::Station(host, attachment) => self.inbound.station(env, host, attachment),
+            Action::ForgetStation(host) => self.inbound.forget_station(env, host),
             Action::StatusBits(bits) => {
                 self.status_bits = bits;
                 self.write_settings();
@@ -368,17 +366,17 @@ impl Datapath {
 
     /// Our RLOC from which the kernel would reach an address.
     pub fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
-        self.cx.network.source_toward(address)
+        self.env.network.source_toward(address)
     }
 
     /// The VRF that one of our RLOCs is in.
     pub fn vrf_of(&self, rloc: IpAddr) -> Option<u32> {
-        self.cx.network.vrf_of(rloc)
+        self.env.network.vrf_of(rloc)
     }
 
     /// The narrowest of the kernel's local networks that covers an EID.
     pub fn local_network(&self, eid: IpEid) -> Option<IpEid> {
-        let all = self.cx.network.local_networks().iter().copied();
+        let all = self.env.network.local_networks().iter().copied();
         all.filter(|network| network.covers(&eid))
             .max_by_key(|network| network.prefix.prefix_len())
     }
@@ -391,23 +389,23 @@ impl Datapath {
 
 impl Drop for Datapath {
     fn drop(&mut self) {
-        self.own_traffic.remove(&self.cx.network.netlink);
+        self.own_traffic.remove(&self.env.network.netlink);
     }
 }
 
 impl Kernel for Datapath {
     fn activity(&self, station: Host) -> Activity {
-        self.inbound.activity(&self.cx, station)
+        self.inbound.activity(&self.env, station)
     }
 
     fn tunnel_mtu(&self, rloc: IpAddr) -> Option<usize> {
-        let (_, inner_mtu) = self.outbound.next_hop(&self.cx, rloc)?;
+        let (_, inner_mtu) = self.outbound.next_hop(&self.env, rloc)?;
         Some(inner_mtu)
     }
 
     fn site_mtu(&self, arrival: &Arrival) -> Option<usize> {
         let hop = self
-            .cx
+            .env
             .network
             .site_hop(arrival.instance, &arrival.packet)?;
         Some(hop.mtu as usize)
@@ -415,9 +413,9 @@ impl Kernel for Datapath {
 
     fn native_mtu(&self, arrival: &Arrival) -> Option<usize> {
         match arrival.origin {
-            Origin::Gateway => Some(self.cx.network.native_mtu(&arrival.packet)? as usize),
+            Origin::Gateway => Some(self.env.network.native_mtu(&arrival.packet)? as usize),
             // The kernel itself finds the route, and makes the packet fit it.
-            _ => slow_path::kernel_forwards(&self.cx, arrival).then_some(usize::MAX),
+            _ => slow_path::kernel_forwards(&self.env, arrival).then_some(usize::MAX),
         }
     }
 }

@@ -17,12 +17,12 @@ use xtr_common::{Interface, PORT_PROBES, PORTS, PortCapabilities};
 
 use self::bonds::Bonds;
 use super::{
-    Faults,
     driver::{self, Card, Limit},
+    faults::Faults,
     network::Network,
     pins::{self, GENERIC_LINK, LINK},
     programs::Programs,
-    shared::{Shared, wait_for_batches},
+    shared::{MappedArray, wait_for_batches},
 };
 use crate::{
     config::{
@@ -53,8 +53,8 @@ pub struct Attached {
 
 /// Owns the links to the ingress program, and the maps that describe their interfaces.
 pub struct Ports {
-    interfaces: Shared<Interface>,
-    capabilities: Shared<PortCapabilities>,
+    interfaces: MappedArray<Interface>,
+    capabilities: MappedArray<PortCapabilities>,
     bonds: Bonds,
     devices: DevMap<MapData>,
     /// The key is the interface index.
@@ -76,10 +76,10 @@ fn link_pin(programs: &Programs, ifindex: u32, generic: bool) -> Option<PathBuf>
 
 impl Ports {
     pub fn open(programs: &mut Programs) -> Result<Self> {
-        let interfaces = Shared::open(programs.map("xtr_ifaces")?)?;
+        let interfaces = MappedArray::open(programs.map("xtr_ifaces")?)?;
         Ok(Self {
             interfaces,
-            capabilities: Shared::open(programs.map("xtr_port_caps")?)?,
+            capabilities: MappedArray::open(programs.map("xtr_port_caps")?)?,
             bonds: Bonds::open(programs)?,
             devices: programs.map("xtr_ports")?.try_into()?,
             attached: BTreeMap::new(),

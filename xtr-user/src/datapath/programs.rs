@@ -19,7 +19,7 @@ use xtr_common::{DeviceIdentity, FANS, LAYOUT, Settings};
 
 use super::{
     driver, pins,
-    shared::{Plain, Shared},
+    shared::{MappedArray, Plain},
     shortcuts::Shortcuts,
 };
 use crate::config::{
@@ -97,7 +97,8 @@ fn pinned_maps(xtr: &Xtr) -> Vec<(String, Option<u32>)> {
 /// Fails, with the reason, if the maps that are pinned cannot be adopted.
 fn check_pinned(directory: &Path, maps: &[(String, Option<u32>)]) -> Result<()> {
     let settings = Map::Array(MapData::from_pin(directory.join("xtr_settings"))?);
-    let layout = Shared::<Settings>::open(settings).map_or(0, |settings| settings.read(0).layout);
+    let layout =
+        MappedArray::<Settings>::open(settings).map_or(0, |settings| settings.read(0).layout);
     anyhow::ensure!(
         layout == LAYOUT,
         "their layout is version {layout}, and this program's is {LAYOUT}"

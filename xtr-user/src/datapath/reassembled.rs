@@ -9,7 +9,8 @@ use std::{collections::VecDeque, net::IpAddr};
 use xtr_common::{Settings, accepts_destination_version, is_newer, local, map_versions};
 
 use super::{
-    context::Context, inbound::Inbound, outbound::Outbound, shared::Shared, sockets::Sockets,
+    environment::Environment, inbound::Inbound, outbound::Outbound, shared::MappedArray,
+    sockets::Sockets,
 };
 use crate::control::plane::{Arrival, Event, Host, Origin};
 
@@ -19,23 +20,28 @@ pub struct Reassembled(VecDeque<Event>);
 
 /// What a packet is judged against.
 pub struct Maps<'a> {
-    pub settings: &'a Shared<Settings>,
+    pub settings: &'a MappedArray<Settings>,
     pub outbound: &'a Outbound,
     pub inbound: &'a Inbound,
 }
 
 impl Reassembled {
     /// Returns `None` once the sockets are empty.
-    pub fn next(&mut self, cx: &mut Context, sockets: &mut Sockets, maps: &Maps) -> Option<Event> {
+    pub fn next(
+        &mut self,
+        env: &mut Environment,
+        sockets: &mut Sockets,
+        maps: &Maps,
+    ) -> Option<Event> {
         while self.0.is_empty() {
-            let (header, arrival) = sockets.receive(cx)?;
+            let (header, arrival) = sockets.receive(env)?;
             let Origin::Tunnel { rloc, .. } = arrival.origin else {
                 continue;
             };
             if self.inspect(maps, rloc, header, &arrival) {
                 self.0.push_back(Event::Packet(arrival));
             } else {
-                cx.faults.count("map_version");
+                env.faults.count("map_version");
             }
         }
         self.0.pop_front()

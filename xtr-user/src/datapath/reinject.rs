@@ -3,7 +3,7 @@
 //! The packet enters as if it had just arrived on its interface, so routing rules, connection
 //! tracking, NAT and the forward chain treat it like the later packets that XDP passes.
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context, Result, ensure};
 use aya::{
     TestRun, TestRunOptions,
     maps::{Array, MapData},
@@ -11,7 +11,7 @@ use aya::{
 use bytemuck::Zeroable;
 use xtr_common::{MAX_REINJECTED, Reinjection};
 
-use super::{context::Context, outbound::Outbound, programs::Programs, shared::Plain};
+use super::{environment::Environment, outbound::Outbound, programs::Programs, shared::Plain};
 use crate::{
     control::plane::{Arrival, Origin},
     wire::{
@@ -44,48 +44,48 @@ impl Reinjector {
 
     pub fn reinject(
         &mut self,
-        cx: &mut Context,
+        env: &mut Environment,
         programs: &mut Programs,
         outbound: &Outbound,
         arrival: Arrival,
     ) {
-        let would_return = cx.ports.is_generic()
+        let would_return = env.ports.is_generic()
             && matches!(arrival.origin, Origin::Access(_))
             && !outbound.is_native(arrival.instance, arrival.packet.destination);
         if !would_return {
-            let sent = self.send(cx, programs, arrival);
+            let sent = self.send(env, programs, arrival);
             let explain = |cause| format!("the kernel did not take a packet back: {cause:#}");
-            cx.faults.check(NOT_REINJECTED, sent.map_err(explain));
+            env.faults.check(NOT_REINJECTED, sent.map_err(explain));
         } else if self.deferred.len() < MAX_DEFERRED {
             self.deferred.push(arrival);
         } else {
             let cause = "too many packets wait to go back to the kernel";
-            cx.faults.note(NOT_REINJECTED, cause);
+            env.faults.note(NOT_REINJECTED, cause);
         }
     }
 
     /// Call after the map-cache has changed.
-    pub fn retry(&mut self, cx: &mut Context, programs: &mut Programs, outbound: &Outbound) {
+    pub fn retry(&mut self, env: &mut Environment, programs: &mut Programs, outbound: &Outbound) {
         for arrival in std::mem::take(&mut self.deferred) {
-            self.reinject(cx, programs, outbound, arrival);
+            self.reinject(env, programs, outbound, arrival);
         }
     }
 
     /// Drops the packets whose entry has not been written.
-    pub fn give_up(&mut self, cx: &mut Context) {
+    pub fn give_up(&mut self, env: &mut Environment) {
         for _ in std::mem::take(&mut self.deferred) {
             let cause = "the map-cache had no room for a destination that is not an EID; raise `map-cache` under [xtr.limits]";
-            cx.faults.note(NOT_REINJECTED, cause);
+            env.faults.note(NOT_REINJECTED, cause);
         }
     }
 
-    fn send(&mut self, cx: &Context, programs: &mut Programs, arrival: Arrival) -> Result<()> {
+    fn send(&mut self, env: &Environment, programs: &mut Programs, arrival: Arrival) -> Result<()> {
         let (port, sender) = match arrival.origin {
-            Origin::Access(from) => (cx.ports.find(from.port)?, from.mac),
+            Origin::Access(from) => (env.ports.find(from.port)?, from.mac),
             // The socket that reassembled it does not tell the interface, so assume the way back.
             Origin::Tunnel { rloc, .. } => {
-                let back = cx.network.next_hop(rloc).map(|hop| hop.ifindex);
-                let underlay = cx.ports.all().filter(|port| port.underlay);
+                let back = env.network.next_hop(rloc).map(|hop| hop.ifindex);
+                let underlay = env.ports.all().filter(|port| port.underlay);
                 let port = underlay.min_by_key(|port| Some(port.ifindex) != back);
                 (port.context("the underlay has gone")?, Mac::default())
             }

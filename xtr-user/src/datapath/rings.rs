@@ -7,7 +7,8 @@ use aya::maps::{MapData, PerCpuArray, RingBuf};
 use xtr_common::{Counters, Outcome, Punt, event, origin};
 
 use super::{
-    Context, eids::narrow, inbound::Inbound, outbound::Outbound, programs::Programs, shared::Plain,
+    eids::narrow, environment::Environment, inbound::Inbound, outbound::Outbound,
+    programs::Programs, shared::Plain,
 };
 use crate::{
     control::plane::{Arrival, Attachment, Destination, Event, Host, Origin, Port},
@@ -100,7 +101,7 @@ impl Rings {
     /// The next event from any ring, or `None` once all are empty.
     pub fn next(
         &mut self,
-        cx: &mut Context,
+        env: &mut Environment,
         outbound: &Outbound,
         inbound: &mut Inbound,
     ) -> Option<Event> {
@@ -113,14 +114,14 @@ impl Rings {
             }
             self.turn = (self.turn + 1) % TURNS;
             let found = match self.turn {
-                0 => self.next_event(cx, outbound),
-                1 => self.next_miss(cx, outbound),
+                0 => self.next_event(env, outbound),
+                1 => self.next_miss(env, outbound),
                 _ => None,
             };
-            let found = found.or_else(|| self.next_slow(cx, outbound, inbound));
+            let found = found.or_else(|| self.next_slow(env, outbound, inbound));
             if let Record::Event(event) = found
-                .or_else(|| self.next_event(cx, outbound))
-                .or_else(|| self.next_miss(cx, outbound))?
+                .or_else(|| self.next_event(env, outbound))
+                .or_else(|| self.next_miss(env, outbound))?
             {
                 return Some(event);
             }
@@ -130,36 +131,36 @@ impl Rings {
     /// Returns `None` if the ring is empty, as the two below do.
     fn next_slow(
         &mut self,
-        cx: &mut Context,
+        env: &mut Environment,
         outbound: &Outbound,
         inbound: &mut Inbound,
     ) -> Option<Record> {
-        let now = cx.clock.now_ns();
+        let now = env.clock.now_ns();
         let Some((punt, packet)) = take_punt(&mut self.slow) else {
             inbound.ring_was_empty(now);
             return None;
         };
         self.last_for_station = (punt.station != 0).then_some((punt.station, punt.time_ns));
-        Some(read_punt(cx, outbound, &punt, packet).into())
+        Some(read_punt(env, outbound, &punt, packet).into())
     }
 
-    fn next_miss(&mut self, cx: &mut Context, outbound: &Outbound) -> Option<Record> {
+    fn next_miss(&mut self, env: &mut Environment, outbound: &Outbound) -> Option<Record> {
         take_punt(&mut self.misses)
-            .map(|(punt, packet)| read_punt(cx, outbound, &punt, packet).into())
+            .map(|(punt, packet)| read_punt(env, outbound, &punt, packet).into())
     }
 
-    fn next_event(&mut self, cx: &Context, outbound: &Outbound) -> Option<Record> {
+    fn next_event(&mut self, env: &Environment, outbound: &Outbound) -> Option<Record> {
         let event = bytemuck::try_pod_read_unaligned(&self.events.next()?).ok();
         Some(
             event
-                .and_then(|event| read_event(cx, outbound, &event))
+                .and_then(|event| read_event(env, outbound, &event))
                 .into(),
         )
     }
 }
 
 /// Turns the kernel's event into the router's.
-fn read_event(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> Option<Event> {
+fn read_event(env: &Environment, outbound: &Outbound, event: &xtr_common::Event) -> Option<Event> {
     let (host, peer) = (
         Host {
             instance: event.instance,
@@ -167,12 +168,12 @@ fn read_event(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> O
         },
         narrow(event.peer),
     );
-    if event.time_ns != 0 && cx.clock.now_ns() > event.time_ns + MAX_AGE_NS {
+    if event.time_ns != 0 && env.clock.now_ns() > event.time_ns + MAX_AGE_NS {
         return None;
     }
     Some(match event.kind {
-        event::MOVED => Event::Moved(outbound.group_at(event.cohort)?, peer),
-        event::ACTIVE => Event::Active(outbound.group_at(event.cohort)?),
+        event::MOVED => Event::Moved(outbound.cohort_at(event.cohort)?, peer),
+        event::ACTIVE => Event::Active(outbound.cohort_at(event.cohort)?),
         event::USED => Event::Used(Destination::of(host.instance, peer, host.address)),
         event::HEADER => Event::Header {
             rloc: peer,
@@ -180,12 +181,12 @@ fn read_event(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> O
             header: event.header,
         },
         event::ANSWERED => Event::Answered {
-            at: cx.clock.instant(event.time_ns)?,
+            at: env.clock.instant(event.time_ns)?,
             host,
             tag: event.header[0] as u8,
         },
         event::HEARD => Event::Heard {
-            at: cx.clock.instant(event.time_ns)?,
+            at: env.clock.instant(event.time_ns)?,
             host,
             from: Attachment {
                 port: Port(event.port),
@@ -198,20 +199,20 @@ fn read_event(cx: &Context, outbound: &Outbound, event: &xtr_common::Event) -> O
 
 /// Turns a packet from the kernel into the router's event, or counts why it is dropped.
 fn read_punt(
-    cx: &mut Context,
+    env: &mut Environment,
     outbound: &Outbound,
     punt: &Punt,
     packet: Option<Packet>,
 ) -> Option<Event> {
-    let packet = cx.faults.check(
+    let packet = env.faults.check(
         "bad_checksum",
         packet.ok_or("dropped a packet whose IP header is damaged"),
     )?;
-    if cx.clock.now_ns() > punt.time_ns + MAX_AGE_NS {
+    if env.clock.now_ns() > punt.time_ns + MAX_AGE_NS {
         if punt.origin.kind == origin::DELIVERED {
             return None;
         }
-        cx.faults.note(
+        env.faults.note(
             "too_late",
             "dropped a packet that had waited two seconds for the controller",
         );
@@ -247,7 +248,7 @@ fn read_punt(
         _ => return Some(Event::UnderlayError(packet)),
     };
     let arrival = Arrival {
-        at: cx.clock.instant(punt.time_ns)?,
+        at: env.clock.instant(punt.time_ns)?,
         instance,
         origin,
         packet: packet.with_number(PacketNumber::new(punt.origin.number())),

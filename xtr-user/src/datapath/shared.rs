@@ -19,13 +19,13 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 /// The kernel reads and writes the same memory, so every access is an atomic one of a word. A
 /// place out of range reads as zeros and takes no write.
-pub struct Shared<T> {
+pub struct MappedArray<T> {
     memory: NonNull<c_void>,
     len: u32,
     values: PhantomData<T>,
 }
 
-impl<T: Pod> Shared<T> {
+impl<T: Pod> MappedArray<T> {
     /// The kernel pads each value to 8 bytes.
     const STRIDE: usize = size_of::<T>().next_multiple_of(8);
 
@@ -117,7 +117,7 @@ impl<T: Pod> Shared<T> {
     }
 }
 
-impl<T> Drop for Shared<T> {
+impl<T> Drop for MappedArray<T> {
     fn drop(&mut self) {
         let bytes = self.len as usize * size_of::<T>().next_multiple_of(8);
         // SAFETY: this is the mapping that `open` made, and no reference into it outlives `self`.

@@ -4,13 +4,13 @@
 use anyhow::Result;
 use xtr_common::{Bucket, Entry, Ipv4, Shortcut};
 
-use super::{programs::Programs, shared::Shared};
+use super::{programs::Programs, shared::MappedArray};
 
 /// A shortcut keeps the entry's kind above a target of this many bits.
 const TARGET_BITS: u32 = 24;
 
 /// Owns one of the arrays `xtr_quick4` and `xtr_own_quick4`.
-pub struct Shortcuts(Shared<Bucket>);
+pub struct Shortcuts(MappedArray<Bucket>);
 
 impl Shortcuts {
     /// With half their places taken, few buckets overflow.
@@ -19,7 +19,7 @@ impl Shortcuts {
     }
 
     pub fn open(programs: &mut Programs, name: &str) -> Result<Self> {
-        Shared::open(programs.map(name)?).map(Self)
+        MappedArray::open(programs.map(name)?).map(Self)
     }
 
     /// Writes a host's shortcut, or removes it. A watched entry gets none, since XDP must write to

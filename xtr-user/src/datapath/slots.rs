@@ -8,7 +8,7 @@ use std::{
 use anyhow::Result;
 use bytemuck::Pod;
 
-use super::{programs::Programs, shared::Shared};
+use super::{programs::Programs, shared::MappedArray};
 
 /// A freed slot rests this long, since packets in flight may still name it.
 pub const REST: Duration = Duration::from_millis(500);
@@ -67,13 +67,13 @@ impl Slots {
 
 /// An array map and its free slots.
 pub struct Table<T> {
-    pub values: Shared<T>,
+    pub values: MappedArray<T>,
     pub slots: Slots,
 }
 
 impl<T: Pod> Table<T> {
     pub fn open(programs: &mut Programs, name: &str) -> Result<Self> {
-        let values = Shared::open(programs.map(name)?)?;
+        let values = MappedArray::open(programs.map(name)?)?;
         Ok(Self {
             slots: Slots::new(values.len()),
             values,

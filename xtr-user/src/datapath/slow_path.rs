@@ -3,12 +3,12 @@
 use std::{io, net::IpAddr};
 
 use super::{
-    context::Context,
+    environment::Environment,
     network::{NextHop, interface_setting},
     sockets::{RawRoute, Sockets},
 };
 use crate::{
-    control::router::plane::{Arrival, Attachment, Origin},
+    control::plane::{Arrival, Attachment, Origin},
     wire::packet::{self, Packet, link},
 };
 
@@ -17,12 +17,12 @@ pub const NO_ROUTE: &str = "no_route";
 
 /// Sends a packet in a frame to a neighbour whose MAC is known.
 pub fn to_neighbour(
-    cx: &Context,
+    env: &Environment,
     sockets: &Sockets,
     to: Attachment,
     packet: &Packet,
 ) -> io::Result<()> {
-    let port = cx.ports.find(to.port)?;
+    let port = env.ports.find(to.port)?;
     sockets.send_frame(port.ifindex, &link::frame(to.mac, port.mac, packet))
 }
 
@@ -37,16 +37,16 @@ pub struct Tunnel {
 
 /// Encapsulates a packet and sends it. Where it can, it sends the very frame that XDP would.
 pub fn to_rloc(
-    cx: &mut Context,
+    env: &mut Environment,
     sockets: &mut Sockets,
     tunnel: &Tunnel,
     packet: &Packet,
 ) -> io::Result<()> {
     let Tunnel { rloc, next_hop, .. } = *tunnel;
-    let neighbour = (cx.ports.get(next_hop.ifindex).filter(|port| port.underlay))
-        .and_then(|_| cx.attachment(next_hop.ifindex, next_hop.neighbour));
+    let neighbour = (env.ports.get(next_hop.ifindex).filter(|port| port.underlay))
+        .and_then(|_| env.attachment(next_hop.ifindex, next_hop.neighbour));
     if next_hop.needs_kernel.is_some()
-        || neighbour.is_none() && !cx.network.suits_raw_socket(rloc, &next_hop)
+        || neighbour.is_none() && !env.network.suits_raw_socket(rloc, &next_hop)
     {
         let sent = sockets.send_datagram(next_hop.source, rloc, tunnel.header, packet);
         // These are the errors of no route, and of `unreachable`, `blackhole` and `prohibit`.
@@ -61,7 +61,7 @@ pub fn to_rloc(
                 .raw_os_error()
                 .is_some_and(|code| refusals.contains(&code))
         {
-            cx.faults.note(
+            env.faults.note(
                 NO_ROUTE,
                 format!("the kernel refused a packet for {rloc}: {error}"),
             );
@@ -72,10 +72,10 @@ pub fn to_rloc(
     let route = RawRoute {
         toward: rloc,
         source: Some(next_hop.source),
-        device: cx.network.vrf_of(next_hop.source),
+        device: env.network.vrf_of(next_hop.source),
     };
     let mut send = |outer: &Packet| match neighbour {
-        Some(to) => to_neighbour(cx, sockets, to, outer),
+        Some(to) => to_neighbour(env, sockets, to, outer),
         // The kernel keeps the packet while it resolves the neighbour.
         None => sockets.send_raw(route, outer),
     };
@@ -94,22 +94,22 @@ pub fn to_rloc(
 
 /// Sends a packet to a host of the site.
 pub fn to_site(
-    cx: &Context,
+    env: &Environment,
     sockets: &mut Sockets,
     instance: u32,
     packet: &Packet,
 ) -> io::Result<()> {
     let host = packet.destination;
-    let hop = cx.network.site_hop(instance, packet).ok_or_else(|| {
+    let hop = env.network.site_hop(instance, packet).ok_or_else(|| {
         io::Error::other(format!(
             "no route to {host} leads into the site; add one with `ip route`"
         ))
     })?;
     let neighbour = hop.gateway.filter(|_| !hop.encapsulates).unwrap_or(host);
     if !hop.encapsulates
-        && let Some(to) = cx.attachment(hop.ifindex, neighbour)
+        && let Some(to) = env.attachment(hop.ifindex, neighbour)
     {
-        return to_neighbour(cx, sockets, to, packet);
+        return to_neighbour(env, sockets, to, packet);
     }
     let route = RawRoute {
         toward: Some(neighbour)
@@ -122,23 +122,23 @@ pub fn to_site(
 }
 
 /// Sends a packet of the gateway's own out of the overlay.
-pub fn natively(cx: &Context, sockets: &mut Sockets, packet: &Packet) -> io::Result<()> {
-    let source = Some(packet.source).filter(|&source| cx.network.is_own(source));
+pub fn natively(env: &Environment, sockets: &mut Sockets, packet: &Packet) -> io::Result<()> {
+    let source = Some(packet.source).filter(|&source| env.network.is_own(source));
     let route = RawRoute {
         toward: packet.destination,
         source,
-        device: source.and_then(|source| cx.network.vrf_of(source)),
+        device: source.and_then(|source| env.network.vrf_of(source)),
     };
     sockets.send_raw(route, packet)
 }
 
 /// Whether the kernel's forwarding is on for a packet that is to leave the overlay.
-pub fn kernel_forwards(cx: &Context, arrival: &Arrival) -> bool {
+pub fn kernel_forwards(env: &Environment, arrival: &Arrival) -> bool {
     let (family, interface) = match arrival.origin {
         Origin::Gateway => return true,
         _ if arrival.packet.destination.is_ipv6() => ("ipv6", "all"),
         Origin::Tunnel { .. } => ("ipv4", "all"),
-        Origin::Access(from) => match cx.ports.find(from.port) {
+        Origin::Access(from) => match env.ports.find(from.port) {
             Ok(port) => ("ipv4", port.name.as_str()),
             Err(_) => return false,
         },

@@ -11,16 +11,16 @@ use std::{
     time::Instant,
 };
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context, Result};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 
-use super::{context::Context, network::MARK};
+use super::{environment::Environment, network::MARK};
 use crate::{
-    control::router::plane::{Arrival, Origin},
+    control::plane::{Arrival, Origin},
     wire::{
         DATA_PORT,
         packet::{self, Packet},
@@ -167,21 +167,21 @@ impl Sockets {
     }
 
     /// Follows the RLOCs and interfaces.
-    pub fn bind(&mut self, cx: &mut Context) {
-        let links = cx.network.all_links();
+    pub fn bind(&mut self, env: &mut Environment) {
+        let links = env.network.all_links();
         let exists = |ifindex| links.iter().any(|link| link.ifindex == ifindex);
         self.raw.retain(|&(_, device), _| device.is_none_or(exists));
-        self.data.retain(|rloc, _| cx.links.rlocs.contains(rloc));
-        for &rloc in &cx.links.rlocs {
-            let vrf = cx.network.vrf_of(rloc);
+        self.data.retain(|rloc, _| env.links.rlocs.contains(rloc));
+        for &rloc in &env.links.rlocs {
+            let vrf = env.network.vrf_of(rloc);
             if let Some(socket) = self.data.get(&rloc) {
-                cx.faults.check("bind_errors", bind_to_device(socket, vrf));
+                env.faults.check("bind_errors", bind_to_device(socket, vrf));
             } else {
                 let socket = data_socket(rloc, vrf).map_err(|cause| {
                     format!("fragmented tunnel packets to {rloc} will be lost: {cause}")
                 });
                 self.data.extend(
-                    cx.faults
+                    env.faults
                         .check("bind_errors", socket)
                         .map(|socket| (rloc, socket)),
                 );
@@ -286,13 +286,13 @@ impl Sockets {
         }
     }
 
-    pub fn receive(&mut self, cx: &mut Context) -> Option<([u32; 2], Arrival)> {
+    pub fn receive(&mut self, env: &mut Environment) -> Option<([u32; 2], Arrival)> {
         for socket in self.data.values() {
             while let Some((len, origin)) = receive(socket, &mut self.buffer) {
                 let inner = packet::split_lisp_header(&self.buffer[..len]);
                 if inner.is_some_and(|(header, ..)| header[0] & xtr_common::flag::UNSUPPORTED != 0)
                 {
-                    cx.faults.count("unsupported_header");
+                    env.faults.count("unsupported_header");
                     continue;
                 }
                 let inner = inner.and_then(|(header, instance, bytes)| {
@@ -308,7 +308,7 @@ impl Sockets {
                 if inner.is_some() {
                     return inner;
                 }
-                cx.faults
+                env.faults
                     .note("malformed", "dropped a malformed data packet");
             }
         }

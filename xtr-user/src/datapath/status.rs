@@ -12,16 +12,19 @@ use crate::status::{
 
 impl Datapath {
     pub fn status(&self) -> Summary {
-        let cx = &self.cx;
-        let mode = if cx.ports.is_generic() {
+        let env = &self.env;
+        let mode = if env.ports.is_generic() {
             XdpMode::Generic
         } else {
             XdpMode::Native
         };
-        let interfaces = cx.xtr.interfaces().map(|name| {
-            let link = cx.network.link(name);
-            let port = link.and_then(|link| cx.ports.get(link.ifindex));
-            let side = match (cx.xtr.underlay.contains(name), cx.xtr.access.contains(name)) {
+        let interfaces = env.xtr.interfaces().map(|name| {
+            let link = env.network.link(name);
+            let port = link.and_then(|link| env.ports.get(link.ifindex));
+            let side = match (
+                env.xtr.underlay.contains(name),
+                env.xtr.access.contains(name),
+            ) {
                 (true, true) => Side::Both,
                 (true, false) => Side::Underlay,
                 (false, _) => Side::Access,
@@ -48,7 +51,7 @@ impl Datapath {
         let (neighbours, stations) = self.inbound.counts();
         Summary {
             xdp_mode: mode,
-            rlocs: cx.links.rlocs.clone(),
+            rlocs: env.links.rlocs.clone(),
             pins: (self.programs.pins.as_ref()).map(|pins| pins.display().to_string()),
             cohorts: self.outbound.cohort_count(),
             neighbours,
@@ -69,7 +72,7 @@ impl Datapath {
             };
             counters.add(section, outcome.name(), count);
         }
-        for (&name, &count) in &self.cx.faults.0 {
+        for (&name, &count) in &self.env.faults.0 {
             let is_drop = matches!(
                 name,
                 "malformed"
@@ -86,6 +89,6 @@ impl Datapath {
 
     /// How packets for an RLOC leave this router.
     pub fn describe_next_hop(&self, rloc: IpAddr) -> NextHop {
-        self.outbound.describe_next_hop(&self.cx, rloc)
+        self.outbound.describe_next_hop(&self.env, rloc)
     }
 }

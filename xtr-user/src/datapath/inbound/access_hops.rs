@@ -6,7 +6,7 @@ use xtr_common::Hop;
 
 use crate::{
     control::plane::Attachment,
-    datapath::{context::Context, network::SiteHop},
+    datapath::{environment::Environment, network::SiteHop},
 };
 
 /// A neighbour on an access interface, to which a hop in the kernel's map leads.
@@ -27,17 +27,17 @@ impl AccessHop {
     }
 
     /// `None` until the kernel has resolved the neighbour, or if XDP cannot follow the route.
-    pub fn of_route(cx: &Context, route: SiteHop, neighbour: IpAddr) -> Option<Self> {
-        let is_access = cx.ports.get(route.ifindex)?.access.is_some();
+    pub fn of_route(env: &Environment, route: SiteHop, neighbour: IpAddr) -> Option<Self> {
+        let is_access = env.ports.get(route.ifindex)?.access.is_some();
         (is_access && !route.encapsulates).then_some(Self {
-            to: cx.attachment(route.ifindex, neighbour)?,
+            to: env.attachment(route.ifindex, neighbour)?,
             route_mtu: Some(route.mtu),
         })
     }
 
     /// `None` if its interface has gone.
-    fn build(self, cx: &Context) -> Option<Hop> {
-        let port = cx.ports.find(self.to.port).ok()?;
+    fn build(self, env: &Environment) -> Option<Hop> {
+        let port = env.ports.find(self.to.port).ok()?;
         let macs = [self.to.mac.0, port.mac.0].concat();
         let mut header = [0; 64];
         header[..macs.len()].copy_from_slice(&macs);
@@ -66,11 +66,11 @@ pub struct AccessHops(HashMap<AccessHop, InUse>);
 
 impl AccessHops {
     /// Adds a user, and gives the hop's slot, or 0 if it has none.
-    pub fn acquire(&mut self, cx: &mut Context, hop: AccessHop) -> u32 {
+    pub fn acquire(&mut self, env: &mut Environment, hop: AccessHop) -> u32 {
         let in_use = self.0.entry(hop).or_insert_with(|| InUse {
             slot: hop
-                .build(cx)
-                .and_then(|hop| cx.insert_hop(hop))
+                .build(env)
+                .and_then(|hop| env.insert_hop(hop))
                 .unwrap_or(0),
             users: 0,
         });
@@ -78,21 +78,21 @@ impl AccessHops {
         in_use.slot
     }
 
-    pub fn release(&mut self, cx: &mut Context, hop: AccessHop) {
+    pub fn release(&mut self, env: &mut Environment, hop: AccessHop) {
         if let Some(in_use) = self.0.get_mut(&hop) {
             in_use.users -= 1;
             if in_use.users == 0 {
-                cx.hops.slots.free(in_use.slot);
+                env.hops.slots.free(in_use.slot);
                 self.0.remove(&hop);
             }
         }
     }
 
     /// Makes every hop follow its interface's MAC address, MTU and driver.
-    pub fn rewrite(&self, cx: &Context) {
+    pub fn rewrite(&self, env: &Environment) {
         for (hop, in_use) in self.0.iter().filter(|(_, in_use)| in_use.slot != 0) {
-            if let Some(built) = hop.build(cx) {
-                cx.hops.values.write(in_use.slot, built);
+            if let Some(built) = hop.build(env) {
+                env.hops.values.write(in_use.slot, built);
             }
         }
     }

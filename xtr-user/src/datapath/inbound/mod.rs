@@ -17,14 +17,14 @@ use self::{
     petr_clients::PetrClients,
 };
 use super::{
-    context::Context,
     eids::{Eids, entry, narrow},
+    environment::Environment,
     network::Routing,
     programs::Programs,
     slots::Table,
 };
 use crate::{
-    control::router::plane::{Activity, Attachment, Host},
+    control::plane::{Activity, Attachment, Host},
     wire::IpEid,
 };
 
@@ -96,16 +96,16 @@ impl Inbound {
         self.eids.look_up(host)
     }
 
-    pub fn sweep(&mut self, cx: &mut Context) {
+    pub fn sweep(&mut self, env: &mut Environment) {
         for eid in std::mem::take(&mut self.inherited) {
-            cx.faults.check("map_errors", self.eids.put(eid, None));
+            env.faults.check("map_errors", self.eids.put(eid, None));
         }
         self.table.slots.release_inherited();
     }
 
     /// The gateway's own address comes first, then a station, a resolved host, and the settings.
-    fn wanted(&self, cx: &Context, eid: IpEid) -> Option<Delivery> {
-        let network = cx
+    fn wanted(&self, env: &Environment, eid: IpEid) -> Option<Delivery> {
+        let network = env
             .rsu
             .iter()
             .flat_map(|rsu| &rsu.networks)
@@ -129,8 +129,8 @@ impl Inbound {
     }
 
     /// Writes the entry that an EID should have now.
-    fn write_entry(&mut self, cx: &mut Context, eid: IpEid) {
-        let new = self.wanted(cx, eid);
+    fn write_entry(&mut self, env: &mut Environment, eid: IpEid) {
+        let new = self.wanted(env, eid);
         let old = match new {
             Some(new) => self.written.insert(eid, new),
             None => self.written.remove(&eid),
@@ -141,24 +141,24 @@ impl Inbound {
         let entry = new.map(|new| match new {
             Delivery::Kind(kind) => entry(kind, 0),
             Delivery::Station(slot) => entry(local::STATION, slot),
-            Delivery::Neighbour(to) => match self.hops.acquire(cx, to) {
+            Delivery::Neighbour(to) => match self.hops.acquire(env, to) {
                 0 => entry(local::SITE, 0),
                 slot => entry(local::NEIGHBOUR, slot),
             },
         });
         self.inherited.remove(&eid);
-        cx.faults.check("map_errors", self.eids.put(eid, entry));
+        env.faults.check("map_errors", self.eids.put(eid, entry));
         if let Some(Delivery::Neighbour(to)) = old {
-            self.hops.release(cx, to);
+            self.hops.release(env, to);
         }
     }
 
     /// Makes the maps follow the settings and the network.
-    pub fn synchronise(&mut self, cx: &mut Context) {
-        self.configure(cx);
+    pub fn synchronise(&mut self, env: &mut Environment) {
+        self.configure(env);
         self.neighbours.clear();
-        for (ifindex, address) in cx.network.neighbours().collect::<Vec<_>>() {
-            self.learn_neighbour(cx, ifindex, address);
+        for (ifindex, address) in env.network.neighbours().collect::<Vec<_>>() {
+            self.learn_neighbour(env, ifindex, address);
         }
         let eids: HashSet<_> = self
             .written
@@ -168,17 +168,17 @@ impl Inbound {
             .copied()
             .collect();
         for eid in eids {
-            self.write_entry(cx, eid);
+            self.write_entry(env, eid);
         }
-        self.hops.rewrite(cx);
-        self.petr_clients.write(cx);
+        self.hops.rewrite(env);
+        self.petr_clients.write(env);
     }
 
     /// Works out `configured` and `gateways` afresh.
-    fn configure(&mut self, cx: &Context) {
+    fn configure(&mut self, env: &Environment) {
         self.configured.clear();
         self.gateways.clear();
-        let (xtr, covers) = (&cx.xtr, |list: &[IpEid], eid| {
+        let (xtr, covers) = (&env.xtr, |list: &[IpEid], eid| {
             list.iter().any(|wide| wide.covers(eid))
         });
         for eid in xtr.rtr.iter().chain(&xtr.pitr) {
@@ -189,20 +189,20 @@ impl Inbound {
             };
             self.configured.insert(*eid, Delivery::Kind(kind));
         }
-        for (part, routing) in cx.network.site_parts() {
+        for (part, routing) in env.network.site_parts() {
             let mut delivery = Delivery::Kind(local::SITE);
             if let Routing::Via(route) = routing
                 && let Some(gateway) = route.gateway
             {
                 self.gateways.insert((route.ifindex, gateway));
                 delivery =
-                    AccessHop::of_route(cx, route, gateway).map_or(delivery, Delivery::Neighbour);
+                    AccessHop::of_route(env, route, gateway).map_or(delivery, Delivery::Neighbour);
             }
-            if !cx.may_roam(part) {
+            if !env.may_roam(part) {
                 self.configured.insert(part, delivery);
             }
         }
-        if let Some(rsu) = &cx.rsu {
+        if let Some(rsu) = &env.rsu {
             let prefixes = rsu
                 .roaming
                 .iter()
@@ -211,13 +211,13 @@ impl Inbound {
             self.configured
                 .extend(prefixes.map(|eid| (eid, Delivery::Kind(local::ROAMING))));
         }
-        for instance in cx.links.access.iter().map(|link| link.instance) {
-            let own = cx
+        for instance in env.links.access.iter().map(|link| link.instance) {
+            let own = env
                 .links
                 .own_addresses(instance)
                 .map(|address| IpEid::host(instance, address));
             self.configured.extend(
-                own.filter(|&eid| cx.in_site(eid) || cx.may_roam(eid))
+                own.filter(|&eid| env.in_site(eid) || env.may_roam(eid))
                     .map(|eid| (eid, Delivery::Kind(local::GATEWAY))),
             );
         }
@@ -226,23 +226,23 @@ impl Inbound {
     /// Gives the EID of a neighbour that is, or was, a host of the site.
     fn learn_neighbour(
         &mut self,
-        cx: &mut Context,
+        env: &mut Environment,
         ifindex: u32,
         address: IpAddr,
     ) -> Option<IpEid> {
-        let eid = IpEid::host(cx.ports.get(ifindex)?.access?, address);
-        let Routing::Via(route) = cx.network.site_routing(eid.instance, address)? else {
+        let eid = IpEid::host(env.ports.get(ifindex)?.access?, address);
+        let Routing::Via(route) = env.network.site_routing(eid.instance, address)? else {
             return None;
         };
-        if (route.ifindex, route.gateway) != (ifindex, None) || cx.may_roam(eid) {
+        if (route.ifindex, route.gateway) != (ifindex, None) || env.may_roam(eid) {
             return None;
         }
         self.neighbours.remove(&eid);
-        match AccessHop::of_route(cx, route, address) {
-            Some(to) if self.neighbours.len() < cx.xtr.limits.neighbours as usize => {
+        match AccessHop::of_route(env, route, address) {
+            Some(to) if self.neighbours.len() < env.xtr.limits.neighbours as usize => {
                 self.neighbours.insert(eid, to);
             }
-            Some(_) => cx.faults.note(
+            Some(_) => env.faults.note(
                 "neighbours_full",
                 "a host takes the slow path; raise `neighbours` under [xtr.limits]",
             ),
@@ -251,33 +251,33 @@ impl Inbound {
         Some(eid)
     }
 
-    pub fn neighbour_changed(&mut self, cx: &mut Context, ifindex: u32, address: IpAddr) {
+    pub fn neighbour_changed(&mut self, env: &mut Environment, ifindex: u32, address: IpAddr) {
         if self.gateways.contains(&(ifindex, address)) {
-            self.synchronise(cx);
-        } else if let Some(eid) = self.learn_neighbour(cx, ifindex, address) {
-            self.write_entry(cx, eid);
+            self.synchronise(env);
+        } else if let Some(eid) = self.learn_neighbour(env, ifindex, address) {
+            self.write_entry(env, eid);
         }
     }
 
     /// Keeps the kernel's entries for the site's neighbours from lapsing.
-    pub fn tick(&mut self, cx: &Context) {
+    pub fn tick(&mut self, env: &Environment) {
         for &(ifindex, address) in &self.gateways {
-            cx.network.keep_resolved(ifindex, address);
+            env.network.keep_resolved(ifindex, address);
         }
         self.ticks = (self.ticks + 1) % REFRESH_TICKS;
         if self.ticks != 0 {
             return;
         }
         for (eid, hop) in &self.neighbours {
-            if let Ok(port) = cx.ports.find(hop.to.port) {
-                cx.network.keep_resolved(port.ifindex, eid.prefix.addr());
+            if let Ok(port) = env.ports.find(hop.to.port) {
+                env.network.keep_resolved(port.ifindex, eid.prefix.addr());
             }
         }
     }
 
     /// Writes the entries of a station and of the networks behind it.
-    fn write_station_entries(&mut self, cx: &mut Context, host: Host) {
-        let networks = cx.rsu.iter().flat_map(|rsu| &rsu.networks);
+    fn write_station_entries(&mut self, env: &mut Environment, host: Host) {
+        let networks = env.rsu.iter().flat_map(|rsu| &rsu.networks);
         let behind = networks.filter(|network| {
             (network.prefix.instance, network.router) == (host.instance, host.address)
         });
@@ -286,14 +286,14 @@ impl Inbound {
             .chain([host.into()])
             .collect::<Vec<_>>()
         {
-            self.write_entry(cx, eid);
+            self.write_entry(env, eid);
         }
     }
 
     /// Keeps a record of a station. XDP delivers its packets while it is `at` an attachment, and
     /// otherwise hands them to the controller.
-    pub fn station(&mut self, cx: &mut Context, host: Host, at: Option<Attachment>) {
-        let now = cx.clock.now_ns();
+    pub fn station(&mut self, env: &mut Environment, host: Host, at: Option<Attachment>) {
+        let now = env.clock.now_ns();
         let (slot, old) = match self.stations.get(&host) {
             Some(known) => *known,
             None => {
@@ -301,7 +301,7 @@ impl Inbound {
                     punted_ns: now,
                     ..Station::default()
                 }) else {
-                    return cx.faults.note(
+                    return env.faults.note(
                         "stations_full",
                         "a station takes the slow path; raise `stations` under [xtr.limits]",
                     );
@@ -310,24 +310,24 @@ impl Inbound {
                 (slot, None)
             }
         };
-        let hop = at.map_or(0, |at| self.hops.acquire(cx, AccessHop::of_station(at)));
+        let hop = at.map_or(0, |at| self.hops.acquire(env, AccessHop::of_station(at)));
         self.table
             .values
             .store_wide(slot, offset_of!(Station, open_ns), now + MAX_CATCH_UP_NS);
         self.table.values.store(slot, offset_of!(Station, hop), hop);
         if let Some(old) = old {
-            self.hops.release(cx, AccessHop::of_station(old));
+            self.hops.release(env, AccessHop::of_station(old));
         }
         self.stations.insert(host, (slot, at));
-        self.write_station_entries(cx, host);
+        self.write_station_entries(env, host);
     }
 
-    pub fn forget_station(&mut self, cx: &mut Context, host: Host) {
+    pub fn forget_station(&mut self, env: &mut Environment, host: Host) {
         if let Some((slot, at)) = self.stations.remove(&host) {
-            self.write_station_entries(cx, host);
+            self.write_station_entries(env, host);
             self.table.slots.free(slot);
             if let Some(at) = at {
-                self.hops.release(cx, AccessHop::of_station(at));
+                self.hops.release(env, AccessHop::of_station(at));
             }
         }
     }
@@ -349,7 +349,7 @@ impl Inbound {
     }
 
     /// Records a delivery by the slow path, as XDP records its own.
-    pub fn note_delivery(&self, cx: &Context, host: Host, digest: u32) {
+    pub fn note_delivery(&self, env: &Environment, host: Host, digest: u32) {
         if let Some(&(slot, _)) = self.stations.get(&host) {
             self.table
                 .values
@@ -357,21 +357,21 @@ impl Inbound {
             self.table.values.store_wide(
                 slot,
                 offset_of!(Station, delivered_ns),
-                cx.clock.now_ns(),
+                env.clock.now_ns(),
             );
         }
     }
 
     /// Reads what XDP has noted of a station.
-    pub fn activity(&self, cx: &Context, host: Host) -> Activity {
+    pub fn activity(&self, env: &Environment, host: Host) -> Activity {
         let Some(&(slot, _)) = self.stations.get(&host) else {
             return Activity::default();
         };
         let station = self.table.values.read(slot);
         Activity {
-            heard: cx.clock.instant(station.heard_ns),
-            delivered: cx.clock.instant(station.delivered_ns),
-            confirmed: cx
+            heard: env.clock.instant(station.heard_ns),
+            delivered: env.clock.instant(station.delivered_ns),
+            confirmed: env
                 .clock
                 .instant(station.confirmed_ns)
                 .map(|at| (station.confirmed, at)),

@@ -9,8 +9,8 @@ use xtr_common::{Eid6, Entry};
 
 use crate::{
     datapath::{
-        context::Context,
         eids::{trie_key, wide},
+        environment::Environment,
         programs::Programs,
         shared::Plain,
     },
@@ -26,8 +26,8 @@ impl PetrClients {
     }
 
     /// Makes the map follow the `petr` setting.
-    pub fn write(&mut self, cx: &mut Context) {
-        let keys = cx.xtr.petr.iter().map(|IpEid { instance, prefix }| {
+    pub fn write(&mut self, env: &mut Environment) {
+        let keys = env.xtr.petr.iter().map(|IpEid { instance, prefix }| {
             let key = Eid6 {
                 instance: *instance,
                 address: wide(prefix.network()),
@@ -44,11 +44,11 @@ impl PetrClients {
         };
         for old in self.0.keys().flatten().collect::<Vec<_>>() {
             if !keys.iter().any(|key| name(key) == name(&old)) {
-                cx.faults.check("map_errors", self.0.remove(&old));
+                env.faults.check("map_errors", self.0.remove(&old));
             }
         }
         for key in &keys {
-            cx.faults
+            env.faults
                 .check("map_errors", self.0.insert(key, Plain(Entry::default()), 0));
         }
     }

@@ -17,15 +17,15 @@ use xtr_common::{Channel, Cohort, Entry, remote};
 
 use self::{next_hops::NextHops, sets::Sets};
 use super::{
-    context::Context,
     eids::{Eids, entry, narrow, wide},
+    environment::Environment,
     network::NextHop,
     programs::Programs,
     shared::Plain,
     slots::Table,
 };
 use crate::{
-    control::router::plane::{CohortId, Destination, Host, Peer, Plan, Route},
+    control::plane::{CohortId, Destination, Host, Peer, Plan, Route},
     wire::IpEid,
 };
 
@@ -102,16 +102,16 @@ impl Outbound {
         all
     }
 
-    pub fn sweep(&mut self, cx: &mut Context) {
+    pub fn sweep(&mut self, env: &mut Environment) {
         for destination in std::mem::take(&mut self.inherited) {
-            self.put(cx, destination, None);
+            self.put(env, destination, None);
         }
         self.table.slots.release_inherited();
         self.sets.release_inherited();
         self.next_hops.sweep();
     }
 
-    fn put(&mut self, cx: &mut Context, destination: Destination, entry: Option<Entry>) {
+    fn put(&mut self, env: &mut Environment, destination: Destination, entry: Option<Entry>) {
         self.inherited.remove(&destination);
         let written = match (destination, entry) {
             (Destination::Prefix(eid), _) => self.eids.put(eid, entry),
@@ -123,7 +123,7 @@ impl Outbound {
                 self.channels.remove(&channel(source, group)).or(Ok(()))
             }
         };
-        cx.faults.check(
+        env.faults.check(
             "map_cache_full",
             written.map_err(|cause| {
                 format!("the kernel's map-cache took no more ({cause}); raise [xtr.limits]")
@@ -136,7 +136,7 @@ impl Outbound {
     }
 
     /// Writes an entry of the map-cache, or with `None` removes it.
-    pub fn route(&mut self, cx: &mut Context, destination: Destination, route: Option<Route>) {
+    pub fn route(&mut self, env: &mut Environment, destination: Destination, route: Option<Route>) {
         let entry = route.map(|route| match route {
             Route::Cohort(id) => entry(
                 remote::COHORT,
@@ -148,7 +148,7 @@ impl Outbound {
             Route::Ask => entry(remote::ASK, 0),
         });
         match (destination, entry) {
-            _ if !self.is_fixed(destination) => self.put(cx, destination, entry),
+            _ if !self.is_fixed(destination) => self.put(env, destination, entry),
             (Destination::Prefix(eid), Some(entry)) => _ = self.hidden.insert(eid, entry),
             (Destination::Prefix(eid), None) => _ = self.hidden.remove(&eid),
             (Destination::Channel { .. }, _) => {}
@@ -162,7 +162,7 @@ impl Outbound {
     }
 
     /// Has XDP report the next packet for an entry.
-    pub fn watch(&mut self, cx: &mut Context, destination: Destination) {
+    pub fn watch(&mut self, env: &mut Environment, destination: Destination) {
         let entry = match destination {
             Destination::Prefix(eid) => self.eids.get(eid),
             Destination::Channel { source, group } => self
@@ -173,7 +173,7 @@ impl Outbound {
         };
         if let Some(entry) = entry.filter(|_| !self.is_fixed(destination)) {
             self.put(
-                cx,
+                env,
                 destination,
                 Some(Entry {
                     watched: 1,
@@ -191,14 +191,14 @@ impl Outbound {
     }
 
     /// Makes a cohort follow a plan, or with `None` removes it.
-    pub fn set_cohort(&mut self, cx: &mut Context, id: CohortId, plan: Option<Plan>) {
+    pub fn set_cohort(&mut self, env: &mut Environment, id: CohortId, plan: Option<Plan>) {
         let old = self.cohorts.remove(&id);
         if let Some(plan) = plan {
-            let plan = self.sets.acquire(cx, &mut self.next_hops, plan);
+            let plan = self.sets.acquire(env, &mut self.next_hops, plan);
             let slot = match &old {
                 Some((slot, _)) => *slot,
                 None => self.table.insert(Cohort::default()).unwrap_or_else(|| {
-                    cx.faults.note(
+                    env.faults.note(
                         "groups_full",
                         "a cohort takes the slow path; raise `groups` under [xtr.limits]",
                     );
@@ -229,7 +229,7 @@ impl Outbound {
         }
     }
 
-    pub fn group_at(&self, slot: u32) -> Option<CohortId> {
+    pub fn cohort_at(&self, slot: u32) -> Option<CohortId> {
         self.ids.get(&slot).copied()
     }
 
@@ -257,23 +257,23 @@ impl Outbound {
         self.tracked > 0
     }
 
-    pub fn peer(&mut self, cx: &mut Context, rloc: IpAddr, peer: Option<Peer>) {
-        if self.next_hops.set_peer(cx, rloc, peer) {
-            self.rebuild(cx, &[rloc]);
+    pub fn peer(&mut self, env: &mut Environment, rloc: IpAddr, peer: Option<Peer>) {
+        if self.next_hops.set_peer(env, rloc, peer) {
+            self.rebuild(env, &[rloc]);
         }
     }
 
-    pub fn neighbour_changed(&mut self, cx: &mut Context, ifindex: u32, address: IpAddr) {
-        let changed = self.next_hops.neighbour_changed(cx, ifindex, address);
-        self.rebuild(cx, &changed);
+    pub fn neighbour_changed(&mut self, env: &mut Environment, ifindex: u32, address: IpAddr) {
+        let changed = self.next_hops.neighbour_changed(env, ifindex, address);
+        self.rebuild(env, &changed);
     }
 
     /// Makes new sets in place of those that lead to these RLOCs, and moves their cohorts over.
-    fn rebuild(&mut self, cx: &mut Context, rlocs: &[IpAddr]) {
+    fn rebuild(&mut self, env: &mut Environment, rlocs: &[IpAddr]) {
         if rlocs.is_empty() {
             return;
         }
-        self.sets.rebuild(cx, &self.next_hops, |plan, _| {
+        self.sets.rebuild(env, &self.next_hops, |plan, _| {
             plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc))
         });
         self.point_cohorts();
@@ -293,21 +293,21 @@ impl Outbound {
             .store_wide(slot, offset_of!(Cohort, route), route);
     }
 
-    fn write_fixed(&mut self, cx: &mut Context) {
-        let instances: HashSet<u32> = cx.links.access.iter().map(|link| link.instance).collect();
+    fn write_fixed(&mut self, env: &mut Environment) {
+        let instances: HashSet<u32> = env.links.access.iter().map(|link| link.instance).collect();
         let own = instances.iter().flat_map(|&instance| {
-            let addresses = cx.links.own_addresses(instance);
+            let addresses = env.links.own_addresses(instance);
             addresses.map(move |address| IpEid::host(instance, address))
         });
-        let native = own.chain(cx.network.local_networks().iter().copied());
-        let sites = cx.xtr.eids.iter().map(|site| (site.prefix, remote::SITE));
+        let native = own.chain(env.network.local_networks().iter().copied());
+        let sites = env.xtr.eids.iter().map(|site| (site.prefix, remote::SITE));
         let fixed: HashMap<_, _> = sites
             .chain(native.map(|eid| (eid, remote::NATIVE)))
             .collect();
         let old = std::mem::replace(&mut self.fixed, fixed.clone());
         for &eid in old.keys().filter(|eid| !fixed.contains_key(eid)) {
             let mapping = self.hidden.remove(&eid);
-            self.put(cx, Destination::Prefix(eid), mapping);
+            self.put(env, Destination::Prefix(eid), mapping);
         }
         for (&eid, &kind) in &fixed {
             let destination = Destination::Prefix(eid);
@@ -318,43 +318,43 @@ impl Outbound {
                 self.hidden.insert(eid, mapping);
             }
             if old.get(&eid) != Some(&kind) {
-                self.put(cx, destination, Some(entry(kind, 0)));
+                self.put(env, destination, Some(entry(kind, 0)));
             }
         }
     }
 
     /// Follows the settings and the network. `gone` are the interfaces that the kernel has taken
     /// out of every devmap.
-    pub fn synchronise(&mut self, cx: &mut Context, gone: &[u32]) {
-        self.write_fixed(cx);
+    pub fn synchronise(&mut self, env: &mut Environment, gone: &[u32]) {
+        self.write_fixed(env);
         self.sets.forget_devices(gone);
-        let changed = self.next_hops.look_up_again(cx);
-        self.rebuild(cx, &changed);
+        let changed = self.next_hops.look_up_again(env);
+        self.rebuild(env, &changed);
     }
 
     /// Follows unannounced changes of routes, and retries the sets that found no room.
-    pub fn tick(&mut self, cx: &mut Context) {
-        let changed = self.next_hops.tick(cx);
-        self.rebuild(cx, &changed);
+    pub fn tick(&mut self, env: &mut Environment) {
+        let changed = self.next_hops.tick(env);
+        self.rebuild(env, &changed);
         if self
             .sets
-            .rebuild(cx, &self.next_hops, |_, lacked_room| lacked_room)
+            .rebuild(env, &self.next_hops, |_, lacked_room| lacked_room)
         {
             self.point_cohorts();
         }
     }
 
     /// Where data packets for an RLOC go, and the longest packet that they can carry.
-    pub fn next_hop(&self, cx: &Context, rloc: IpAddr) -> Option<(NextHop, usize)> {
-        let next_hop = self.next_hops.get(cx, rloc)?;
+    pub fn next_hop(&self, env: &Environment, rloc: IpAddr) -> Option<(NextHop, usize)> {
+        let next_hop = self.next_hops.get(env, rloc)?;
         Some((next_hop, self.next_hops.inner_mtu(rloc, &next_hop).into()))
     }
 
     pub fn describe_next_hop(
         &self,
-        cx: &Context,
+        env: &Environment,
         rloc: IpAddr,
     ) -> crate::status::datapath::NextHop {
-        self.next_hops.describe(cx, rloc)
+        self.next_hops.describe(env, rloc)
     }
 }

@@ -11,10 +11,10 @@ use aya::maps::{self, MapData};
 use xtr_common::{DATA_PORT, Hop, Ipv6};
 
 use crate::{
-    control::router::plane::Peer,
+    control::plane::Peer,
     datapath::{
-        context::Context,
         eids::{narrow, wide},
+        environment::Environment,
         network::{NeedsKernel, NextHop, RECHECKS_PER_TICK},
         programs::Programs,
         shared::Plain,
@@ -77,10 +77,10 @@ impl NextHops {
         }
     }
 
-    pub fn get(&self, cx: &Context, rloc: IpAddr) -> Option<NextHop> {
+    pub fn get(&self, env: &Environment, rloc: IpAddr) -> Option<NextHop> {
         self.states
             .get(&rloc)
-            .map_or_else(|| cx.network.next_hop(rloc), |state| state.next_hop)
+            .map_or_else(|| env.network.next_hop(rloc), |state| state.next_hop)
     }
 
     pub fn inner_mtu(&self, rloc: IpAddr, next_hop: &NextHop) -> u16 {
@@ -97,19 +97,19 @@ impl NextHops {
         self.states.get(&rloc).map_or(0, |state| state.slot)
     }
 
-    pub fn acquire(&mut self, cx: &mut Context, rloc: IpAddr) {
+    pub fn acquire(&mut self, env: &mut Environment, rloc: IpAddr) {
         if let hash_map::Entry::Vacant(vacant) = self.states.entry(rloc) {
             let next_hop = vacant
                 .insert(State {
-                    next_hop: cx.network.next_hop(rloc),
+                    next_hop: env.network.next_hop(rloc),
                     ..State::default()
                 })
                 .next_hop;
             if let Some(next_hop) = next_hop {
-                cx.network
+                env.network
                     .keep_resolved(next_hop.ifindex, next_hop.neighbour);
             }
-            self.write_hop(cx, rloc);
+            self.write_hop(env, rloc);
         }
         self.states.entry(rloc).or_default().users += 1;
     }
@@ -121,17 +121,18 @@ impl NextHops {
             .and_modify(|state| state.users = state.users.saturating_sub(1));
     }
 
-    fn build(&self, cx: &Context, rloc: IpAddr) -> Option<Hop> {
+    fn build(&self, env: &Environment, rloc: IpAddr) -> Option<Hop> {
         let next_hop = self.states.get(&rloc)?.next_hop;
         let next_hop = next_hop.filter(|next_hop| next_hop.needs_kernel.is_none())?;
-        let port = cx
+        let port = env
             .ports
             .get(next_hop.ifindex)
             .filter(|port| port.underlay && port.redirects)?;
         let udp = [0, DATA_PORT, 0, 0].map(u16::to_be_bytes);
         let outer = Packet::new(next_hop.source, rloc, packet::UDP, udp.as_flattened())?;
         let frame = link::frame(
-            cx.network.neighbour(next_hop.ifindex, next_hop.neighbour)?,
+            env.network
+                .neighbour(next_hop.ifindex, next_hop.neighbour)?,
             port.mac,
             &outer,
         );
@@ -160,22 +161,22 @@ impl NextHops {
     }
 
     /// Gives the RLOC a new slot if its hop has changed, and says whether it has.
-    fn write_hop(&mut self, cx: &mut Context, rloc: IpAddr) -> bool {
-        let hop = self.build(cx, rloc);
+    fn write_hop(&mut self, env: &mut Environment, rloc: IpAddr) -> bool {
+        let hop = self.build(env, rloc);
         let Some(state) = self.states.get_mut(&rloc) else {
             return false;
         };
-        let old = (state.slot != 0).then(|| cx.hops.values.read(state.slot));
+        let old = (state.slot != 0).then(|| env.hops.values.read(state.slot));
         if old.as_ref().map(bytemuck::bytes_of) == hop.as_ref().map(bytemuck::bytes_of) {
             return false;
         }
-        cx.hops.slots.free(state.slot);
-        state.slot = hop.and_then(|hop| cx.insert_hop(hop)).unwrap_or(0);
+        env.hops.slots.free(state.slot);
+        state.slot = hop.and_then(|hop| env.insert_hop(hop)).unwrap_or(0);
         true
     }
 
     /// Says whether the sets that lead to the RLOC must be made again.
-    pub fn set_peer(&mut self, cx: &mut Context, rloc: IpAddr, peer: Option<Peer>) -> bool {
+    pub fn set_peer(&mut self, env: &mut Environment, rloc: IpAddr, peer: Option<Peer>) -> bool {
         let key = Plain(wide(rloc));
         match peer.map(|peer| self.peers.insert(rloc, peer)) {
             Some(Some(_)) => {}
@@ -183,7 +184,7 @@ impl NextHops {
                 let inserted = self
                     .known
                     .insert(key, Plain(xtr_common::Peer::default()), 0);
-                cx.faults.check("locators_full", inserted.map_err(|_| "packets from a locator are not heeded; raise `locators` under [xtr.limits]"));
+                env.faults.check("locators_full", inserted.map_err(|_| "packets from a locator are not heeded; raise `locators` under [xtr.limits]"));
             }
             None => {
                 self.peers.remove(&rloc);
@@ -191,81 +192,81 @@ impl NextHops {
             }
         }
         if self.slot(rloc) != 0 {
-            cx.hops.values.store(
+            env.hops.values.store(
                 self.slot(rloc),
                 offset_of!(Hop, nonce),
                 peer.unwrap_or_default().nonce,
             );
         }
-        self.write_hop(cx, rloc)
+        self.write_hop(env, rloc)
     }
 
     /// Writes the hops of the chosen RLOCs again, and gives the RLOCs whose hops have changed.
-    fn rewrite(&mut self, cx: &mut Context, chosen: impl Fn(&State) -> bool) -> Vec<IpAddr> {
+    fn rewrite(&mut self, env: &mut Environment, chosen: impl Fn(&State) -> bool) -> Vec<IpAddr> {
         let mut rlocs: Vec<_> = self
             .states
             .iter()
             .filter(|(_, state)| chosen(state))
             .map(|(rloc, _)| *rloc)
             .collect();
-        rlocs.retain(|&rloc| self.write_hop(cx, rloc));
+        rlocs.retain(|&rloc| self.write_hop(env, rloc));
         rlocs
     }
 
     pub fn neighbour_changed(
         &mut self,
-        cx: &mut Context,
+        env: &mut Environment,
         ifindex: u32,
         address: IpAddr,
     ) -> Vec<IpAddr> {
-        self.rewrite(cx, |state| {
+        self.rewrite(env, |state| {
             state.next_hop.is_some_and(|next_hop| {
                 (next_hop.ifindex, next_hop.neighbour) == (ifindex, address)
             })
         })
     }
 
-    pub fn look_up_again(&mut self, cx: &mut Context) -> Vec<IpAddr> {
+    pub fn look_up_again(&mut self, env: &mut Environment) -> Vec<IpAddr> {
         for (&rloc, state) in &mut self.states {
-            state.next_hop = cx.network.next_hop(rloc);
+            state.next_hop = env.network.next_hop(rloc);
         }
-        self.keep_resolved(cx);
-        self.rewrite(cx, |_| true)
+        self.keep_resolved(env);
+        self.rewrite(env, |_| true)
     }
 
-    fn keep_resolved(&self, cx: &Context) {
+    fn keep_resolved(&self, env: &Environment) {
         let neighbours = self
             .states
             .values()
             .filter_map(|state| state.next_hop)
             .map(|next_hop| (next_hop.ifindex, next_hop.neighbour));
         for (ifindex, address) in neighbours.collect::<HashSet<_>>() {
-            cx.network.keep_resolved(ifindex, address);
+            env.network.keep_resolved(ifindex, address);
         }
     }
 
     /// Forgets the unused RLOCs, asks again about a few others, and gives those whose hops have changed.
-    pub fn tick(&mut self, cx: &mut Context) -> Vec<IpAddr> {
+    pub fn tick(&mut self, env: &mut Environment) -> Vec<IpAddr> {
         self.states
             .extract_if(|_, state| state.users == 0)
-            .for_each(|(_, state)| cx.hops.slots.free(state.slot));
+            .for_each(|(_, state)| env.hops.slots.free(state.slot));
         if self.rechecked >= self.states.len() {
             self.rechecked = 0;
         }
         let mut moved = false;
         let next = self.states.iter_mut().skip(self.rechecked);
         for (&rloc, state) in next.take(RECHECKS_PER_TICK) {
-            let now = cx.network.next_hop(rloc);
+            let now = env.network.next_hop(rloc);
             moved |= std::mem::replace(&mut state.next_hop, now) != now;
         }
         self.rechecked += RECHECKS_PER_TICK;
-        self.keep_resolved(cx);
-        self.rewrite(cx, |state| moved || state.slot == 0)
+        self.keep_resolved(env);
+        self.rewrite(env, |state| moved || state.slot == 0)
     }
 
-    pub fn describe(&self, cx: &Context, rloc: IpAddr) -> status::NextHop {
-        let Some(next_hop) = self.get(cx, rloc) else {
-            let why = if cx.links.rlocs.contains(&rloc) {
+    pub fn describe(&self, env: &Environment, rloc: IpAddr) -> status::NextHop {
+        let Some(next_hop) = self.get(env, rloc) else {
+            let why = if env.links.rlocs.contains(&rloc) {
                 "this router"
             } else {
                 "none: no route, or no RLOC of this family here"
@@ -277,8 +278,8 @@ impl NextHops {
             };
         };
         let (port, mac) = (
-            cx.ports.get(next_hop.ifindex).filter(|port| port.underlay),
-            cx.network.neighbour(next_hop.ifindex, next_hop.neighbour),
+            env.ports.get(next_hop.ifindex).filter(|port| port.underlay),
+            env.network.neighbour(next_hop.ifindex, next_hop.neighbour),
         );
         let path = match (next_hop.needs_kernel, port, mac) {
             (Some(NeedsKernel::Ipsec), ..) => "slow: the kernel must apply an IPsec policy",
@@ -291,7 +292,7 @@ impl NextHops {
             (.., None) => "slow: the next hop has not answered ARP or ND",
             _ => "xdp",
         };
-        let link = (cx.network.all_links().iter()).find(|link| link.ifindex == next_hop.ifindex);
+        let link = (env.network.all_links().iter()).find(|link| link.ifindex == next_hop.ifindex);
         let route = Some(status::Route {
             source: next_hop.source,
             interface: link.map(|link| link.name.clone()),

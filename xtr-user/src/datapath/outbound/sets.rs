@@ -7,8 +7,8 @@ use xtr_common::{Hop, MAX_COPIES, Route, Set, mode};
 
 use super::{next_hops::NextHops, replication_maps::ReplicationMaps};
 use crate::{
-    control::router::plane::{ForwardingMode, Plan, Port},
-    datapath::{context::Context, programs::Programs, slots::Table},
+    control::plane::{ForwardingMode, Plan, Port},
+    datapath::{environment::Environment, programs::Programs, slots::Table},
 };
 
 /// What a set occupies in the kernel.
@@ -88,12 +88,17 @@ impl Sets {
     }
 
     /// Adds a user of a plan, and builds its set if it is the first.
-    pub fn acquire(&mut self, cx: &mut Context, next_hops: &mut NextHops, plan: Plan) -> Rc<Plan> {
+    pub fn acquire(
+        &mut self,
+        env: &mut Environment,
+        next_hops: &mut NextHops,
+        plan: Plan,
+    ) -> Rc<Plan> {
         let (plan, (users, installed)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
             for rloc in plan.spread.rlocs() {
-                next_hops.acquire(cx, rloc);
+                next_hops.acquire(env, rloc);
             }
-            let installed = self.build(cx, next_hops, &plan);
+            let installed = self.build(env, next_hops, &plan);
             (Rc::new(plan), (0, installed))
         });
         self.plans.insert(plan.clone(), (users + 1, installed));
@@ -125,7 +130,7 @@ impl Sets {
     /// whether the plan lacked room.
     pub fn rebuild(
         &mut self,
-        cx: &mut Context,
+        env: &mut Environment,
         next_hops: &NextHops,
         chosen: impl Fn(&Plan, bool) -> bool,
     ) -> bool {
@@ -135,14 +140,14 @@ impl Sets {
             .collect();
         let any = !plans.is_empty();
         for (plan, (users, old)) in plans {
-            let installed = self.build(cx, next_hops, &plan);
+            let installed = self.build(env, next_hops, &plan);
             self.discard(&old);
             self.plans.insert(plan, (users, installed));
         }
         any
     }
 
-    fn build(&mut self, cx: &mut Context, next_hops: &NextHops, plan: &Plan) -> Installed {
+    fn build(&mut self, env: &mut Environment, next_hops: &NextHops, plan: &Plan) -> Installed {
         let mut set = Set {
             version: plan.version,
             tracked: plan.tracked.into(),
@@ -154,7 +159,7 @@ impl Sets {
         let hop = |rloc| {
             (
                 next_hops.slot(rloc),
-                cx.hops.values.read(next_hops.slot(rloc)),
+                env.hops.values.read(next_hops.slot(rloc)),
             )
         };
         let hops: Vec<(u32, Hop)> = match &plan.spread {
@@ -179,14 +184,14 @@ impl Sets {
                 }
                 hops.sort_by_key(|(_, hop)| hop.port);
                 // In generic mode the kernel's clones share their bytes, and so cannot differ.
-                if hops.len() > 1 && !cx.ports.is_generic() {
-                    cx.ports.expect_copies(&mut cx.faults);
+                if hops.len() > 1 && !env.ports.is_generic() {
+                    env.ports.expect_copies(&mut env.faults);
                     let devices = hops
                         .iter()
-                        .filter_map(|(_, hop)| cx.ports.find(Port(hop.port as u8)).ok());
+                        .filter_map(|(_, hop)| env.ports.find(Port(hop.port as u8)).ok());
                     installed.replication_map = self
                         .replication_maps
-                        .acquire(devices.map(|port| port.ifindex).collect(), &mut cx.faults);
+                        .acquire(devices.map(|port| port.ifindex).collect(), &mut env.faults);
                     installed.lacked_room = installed.replication_map.is_none();
                 }
                 set.mode = if hops.len() == 1 || installed.replication_map.is_some() {
@@ -220,7 +225,7 @@ impl Sets {
                 installed.slot = slot;
             }
             None => {
-                cx.faults.note(
+                env.faults.note(
                     "sets_full",
                     "a locator set takes the slow path; raise `groups` under [xtr.limits]",
                 );

@@ -13,7 +13,7 @@ use std::{
     time::Instant,
 };
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context, Result};
 use ipnet::IpNet;
 use rtnetlink::LinkUnspec;
 
@@ -21,10 +21,10 @@ use self::{
     table::{Rule, Table, Target},
     tun::Tun,
 };
-use super::{context::Context, network::whole_family};
+use super::{environment::Environment, network::whole_family};
 use crate::{
     config::node::Node,
-    control::router::plane::{Arrival, Event, Origin},
+    control::plane::{Arrival, Event, Origin},
     netlink::{Link, Message, Netlink},
     wire::{IpEid, packet::Packet},
 };
@@ -60,8 +60,8 @@ pub fn remove_rules(node: &Node) -> Result<bool> {
 
 impl Diversion {
     /// `own` are the gateway's EID addresses, which are all in one instance.
-    fn wanted(cx: &Context, own: &[IpEid]) -> Self {
-        let xtr = &cx.xtr;
+    fn wanted(env: &Environment, own: &[IpEid]) -> Self {
+        let xtr = &env.xtr;
         // The gateway's address for reaching a prefix, if it has one in that instance and family.
         let source_for = |eid: &IpEid| {
             let key = |eid: &IpEid| (eid.instance, eid.prefix.addr().is_ipv4());
@@ -78,7 +78,7 @@ impl Diversion {
         let resolves =
             !xtr.map_resolvers.is_empty() || xtr.static_mappings.len() > MAX_STATIC_RULES;
         let sources = (own.iter().map(|eid| eid.prefix))
-            .filter(|source| resolves && !cx.links.rlocs.contains(&source.addr()));
+            .filter(|source| resolves && !env.links.rlocs.contains(&source.addr()));
         let sites = xtr.eids.iter().filter_map(|site| reachable(site.prefix));
 
         let mut wanted = Self::default();
@@ -91,7 +91,7 @@ impl Diversion {
             let routes = wanted.routes.entry(all);
             routes.or_insert(Target::Overlay { source });
         }
-        let local = cx.network.local_networks();
+        let local = env.network.local_networks();
         for prefix in local.iter().copied().filter_map(reachable) {
             wanted.routes.insert(prefix, Target::Kernel);
         }
@@ -100,7 +100,7 @@ impl Diversion {
                 wanted.routes.insert(eid.prefix, Target::Overlay { source });
             }
         }
-        let underlay = cx.ports.all().filter(|port| port.underlay);
+        let underlay = env.ports.all().filter(|port| port.underlay);
         let mtu = underlay.map(|port| port.mtu).min().unwrap_or(1500);
         let [least, most] = MTU_RANGE;
         wanted.mtu = (mtu.saturating_sub(xtr_common::OVERHEAD_V6 as u32)).clamp(least, most);
@@ -120,19 +120,19 @@ impl OwnTraffic {
     }
 
     /// Makes the kernel follow the settings and the network, and restores what others have removed.
-    pub fn synchronise(&mut self, cx: &mut Context) {
-        let own = cx.links.gateway_eids(&cx.xtr, cx.rsu.as_ref());
+    pub fn synchronise(&mut self, env: &mut Environment) {
+        let own = env.links.gateway_eids(&env.xtr, env.rsu.as_ref());
         self.instance = own.first().map_or(0, |eid| eid.instance);
-        let wanted = Diversion::wanted(cx, &own);
+        let wanted = Diversion::wanted(env, &own);
         let is_unchanged = self.installed.take().as_ref() == Some(&wanted);
         let repairs = match is_unchanged && wanted.rules.is_empty() {
             true => Ok(0),
-            false => self.install(&cx.network.netlink, &wanted),
+            false => self.install(&env.network.netlink, &wanted),
         };
         match repairs {
             Ok(repairs) => {
                 if is_unchanged && repairs > 0 {
-                    cx.faults.note(
+                    env.faults.note(
                         "own_traffic_restored",
                         "restored the rules, routes or device for the gateway's own traffic, which \
                          another program had removed or changed",
@@ -140,7 +140,7 @@ impl OwnTraffic {
                 }
                 self.installed = Some(wanted);
             }
-            Err(cause) => cx.faults.note(
+            Err(cause) => env.faults.note(
                 "own_traffic_errors",
                 format!("the gateway's own traffic cannot use the overlay: {cause}"),
             ),

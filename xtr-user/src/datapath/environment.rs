@@ -1,4 +1,4 @@
-//! The state that all parts of the data plane share.
+//! The environment in which every part of the data plane works.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -7,13 +7,13 @@ use xtr_common::Hop;
 use super::{clock::Clock, faults::Faults, network::Network, ports::Ports, slots::Table};
 use crate::{
     config::{rsu::Rsu, xtr::Xtr},
-    control::router::plane::{AccessLink, Attachment, Links},
+    control::plane::{AccessLink, Attachment, Links},
     netlink::Link,
     wire::IpEid,
 };
 
 /// The settings, the machine's network, and the one map that both directions of traffic use.
-pub struct Context {
+pub struct Environment {
     pub xtr: Arc<Xtr>,
     pub rsu: Option<Rsu>,
     pub network: Network,
@@ -29,7 +29,7 @@ fn global_addresses(link: &Link) -> impl Iterator<Item = IpAddr> {
     link.global_addresses().map(|address| address.ip)
 }
 
-impl Context {
+impl Environment {
     /// Makes `links` follow the network and the ports.
     pub fn update_links(&mut self) {
         let access = self.xtr.access.iter().filter_map(|name| {
