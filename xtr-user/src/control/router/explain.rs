@@ -72,6 +72,16 @@ fn explain_local(parts: &Parts, host: Host) -> Option<(Action, String)> {
             Action::Deliver,
             "it is in a prefix of [[xtr.eids]], so it goes out of an access interface",
         ),
+        Place::Roaming
+            if parts.rsu.as_ref().is_some_and(|rsu| {
+                rsu.is_present(host) && !rsu.is_flowing(rsu.station_for(host))
+            }) =>
+        {
+            (
+                Action::Deliver,
+                "it is a roaming EID that is here, but the controller delivers to it for now: it has just come, has a backlog, or has stopped answering",
+            )
+        }
         Place::Roaming if parts.rsu.as_ref().is_some_and(|rsu| rsu.is_present(host)) => (
             Action::Deliver,
             "it is a roaming EID, and has been heard on the access side",

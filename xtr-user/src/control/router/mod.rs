@@ -357,6 +357,14 @@ impl Router {
         timers::fire_due(&mut self.parts, kernel);
     }
 
+    /// Prepares for the end of this process, after which the kernel forwards alone.
+    pub fn leave_to_kernel(&mut self) {
+        if let Some(rsu) = &mut self.parts.rsu {
+            rsu.leave_to_kernel();
+        }
+        self.parts.route_outcomes();
+    }
+
     /// Withdraws all that is registered.
     pub fn withdraw(&mut self) {
         let parts = &mut self.parts;

@@ -338,6 +338,14 @@ impl Backlog {
             .map(|(_, entry)| deadline(entry) + hold / 16));
     }
 
+    /// Empties the backlog, and gives the packets that have not been sent.
+    pub fn take_unsent(&mut self, now: Instant) -> Vec<Arrival> {
+        self.intake.stop_waiting(&mut self.ledger, now);
+        self.ledger.confirm(self.ledger.sendings());
+        let entries = self.ledger.take_entries().into_iter();
+        entries.filter_map(|entry| Some(*entry.arrival?)).collect()
+    }
+
     /// Drops everything.
     pub fn clear(&mut self, shared: &mut Shared) {
         let Self {

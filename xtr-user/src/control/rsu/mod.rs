@@ -135,6 +135,13 @@ impl RoadSideUnit {
         }
     }
 
+    /// Has the kernel deliver to every station in range, because this process is about to end.
+    pub fn leave_to_kernel(&mut self) {
+        for Slot { station, .. } in self.stations.values_mut() {
+            station.leave_to_kernel(&mut self.shared);
+        }
+    }
+
     /// Goes on delivering to a station that an earlier process left in the kernel.
     pub fn inherit(&mut self, host: Host, at: Attachment) {
         if self.add(host, true) {

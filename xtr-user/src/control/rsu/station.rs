@@ -35,7 +35,8 @@ pub struct Station {
     /// Where it was last heard, and when.
     pub at: Option<Attachment>,
     pub heard: Option<Instant>,
-    /// Where the kernel has been told to deliver its packets.
+    /// Where the kernel has been told to deliver its packets. While this *gate* is `None`, the kernel
+    /// hands them to us.
     pub gate: Option<Attachment>,
     /// The radio has named it by its EID, and not yet said that it has left.
     pub is_attached: bool,
@@ -579,7 +580,24 @@ impl Station {
     /// The kernel delivers while nothing has to go first, and the radio is known to work.
     pub fn set_gate(&mut self, shared: &mut Shared) {
         let is_open = self.is_flowing() && self.backlog.is_clear() && !self.backlog.is_ordering();
-        let gate = self.at.filter(|_| is_open);
+        self.move_gate(self.at.filter(|_| is_open), shared);
+    }
+
+    /// Sends all that waits at once, since nothing will be left to pace it, and opens the gate.
+    pub fn leave_to_kernel(&mut self, shared: &mut Shared) {
+        if let Some(to) = self.visit.as_ref().and(self.at) {
+            for arrival in self.backlog.take_unsent(shared.now) {
+                shared.emit(Outcome::Deliver {
+                    to,
+                    station: None,
+                    arrival,
+                });
+            }
+            self.move_gate(Some(to), shared);
+        }
+    }
+
+    fn move_gate(&mut self, gate: Option<Attachment>, shared: &mut Shared) {
         if std::mem::replace(&mut self.gate, gate) != gate {
             shared.emit(Outcome::Act(Action::Station(self.host, gate)));
             shared.emit(Outcome::GateMoved(self.host));

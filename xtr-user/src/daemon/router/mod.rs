@@ -371,7 +371,10 @@ impl Daemon {
     }
 
     fn stop(mut self, keep_forwarding: bool) -> Result<()> {
-        if !keep_forwarding {
+        if keep_forwarding {
+            self.serve();
+            self.with_router(Router::leave_to_kernel);
+        } else {
             self.with_router(Router::withdraw);
         }
         self.datapath.close(keep_forwarding)
