@@ -33,7 +33,7 @@ pub mod event {
     pub const ACTIVE: u8 = 4;
     /// `peer` sent this LISP `header` on a packet from `eid`.
     pub const HEADER: u8 = 5;
-    /// The station `eid` has answered the probe whose tag is in `header[0]`.
+    /// The station `eid` has answered a solicitation. `header[0]` is its tag, or [`crate::UNTAGGED`].
     pub const ANSWERED: u8 = 6;
 }
 

@@ -41,6 +41,8 @@ pub const fn number_in(word: u32) -> u32 {
 /// A probe's tag is the last byte of its source address, to which the answer is sent. It is less
 /// than this.
 pub const PROBE_TAGS: u8 = 64;
+/// Stands for the tag in the answer to a solicitation that had none.
+pub const UNTAGGED: u8 = PROBE_TAGS;
 /// The IPv4 source with tag 0. No host may choose an address of this /24 (RFC 3927 §2.1).
 pub const PROBE_SOURCE4: [u8; 4] = [169, 254, 255, 0];
 /// The IPv6 source with tag 0, `fe80::7874:7200:0:0`, which spells "xtr".

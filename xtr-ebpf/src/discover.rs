@@ -5,8 +5,8 @@ use core::mem::offset_of;
 use bytemuck::must_cast;
 use network_types::{arp::ArpHdr, ip::IpProto};
 use xtr_common::{
-    Entry, Event, Ipv6, Origin, Outcome, PROBE_SOURCE4, PROBE_SOURCE6, event, local, origin,
-    probe_tag, rsu,
+    Entry, Event, Ipv6, Origin, Outcome, PROBE_SOURCE4, PROBE_SOURCE6, UNTAGGED, event, local,
+    origin, probe_tag, rsu,
 };
 
 use crate::{
@@ -53,9 +53,11 @@ pub fn inspect_arp(arrival: &Arrival) -> Option<Outcome> {
     if arp.be16(offset_of!(ArpHdr, ptype)) != parse::IPV4 || !check_source::<V4>(arrival, sender) {
         return None;
     }
-    let tag = probe_tag(arp.get(offset_of!(ArpHdr, tpa)), PROBE_SOURCE4)?;
-    (arp.be16(offset_of!(ArpHdr, oper)) == ARP_REPLY)
-        .then(|| report_answer(arrival, &V4::to_ipv6(sender), tag))
+    if arp.be16(offset_of!(ArpHdr, oper)) != ARP_REPLY {
+        return None;
+    }
+    let tag = probe_tag(arp.get(offset_of!(ArpHdr, tpa)), PROBE_SOURCE4);
+    on_answer(arrival, &V4::to_ipv6(sender), tag)
 }
 
 /// Looks at ND, IGMP and MLD. It gives an outcome for a membership message or the answer to a probe.
@@ -77,11 +79,10 @@ pub fn inspect_signalling<F: Family>(
         let target = message.get(TARGET);
         let [a, b, c, last]: [u32; 4] = must_cast(F::to_ipv6(packet.destination));
         let [x, y, z, untagged]: [u32; 4] = must_cast(PROBE_SOURCE6);
-        if check_source::<V6>(arrival, target)
-            && (a ^ x) | (b ^ y) | (c ^ z) == 0
-            && let Some(tag) = probe_tag(last.to_ne_bytes(), untagged.to_ne_bytes())
-        {
-            return Some(report_answer(arrival, &target, tag));
+        let tag = probe_tag(last.to_ne_bytes(), untagged.to_ne_bytes())
+            .filter(|_| (a ^ x) | (b ^ y) | (c ^ z) == 0);
+        if check_source::<V6>(arrival, target) {
+            return on_answer(arrival, &target, tag);
         }
     }
     // MLD follows a hop-by-hop header, and has a hop limit of 1 (RFC 3810 §5).
@@ -98,7 +99,17 @@ pub fn inspect_signalling<F: Family>(
     Some(Outcome::Local)
 }
 
-/// Tells the controller that a station has answered a probe. The kernel's stack has no use for that.
+/// Tells the controller that a station has answered a solicitation. An answer with no tag may be to
+/// the kernel's own, and goes on to it.
+#[inline(always)]
+fn on_answer(arrival: &Arrival, eid: &Ipv6, tag: Option<u8>) -> Option<Outcome> {
+    if tag.is_none() && arrival.settings.rsu != rsu::HOLDING {
+        return None;
+    }
+    let outcome = report_answer(arrival, eid, tag.unwrap_or(UNTAGGED));
+    tag.map(|_| outcome)
+}
+
 #[inline(never)]
 fn report_answer(arrival: &Arrival, eid: &Ipv6, tag: u8) -> Outcome {
     if !report::within_budget(V6::fold(*eid)) {

@@ -99,7 +99,7 @@ pub fn forward<F: Family>(arrival: &Arrival, packet: &mut Packet<F>, origin: &Or
         };
         match set.mode {
             mode::BALANCE => hop = choose_hop(set, (outer.hash >> 16) as u16),
-            mode::REPLICATE if frame::is_linear(ctx, offset + packet.len) => {}
+            mode::REPLICATE if set.count == 1 || frame::is_linear(ctx, offset + packet.len) => {}
             mode::REPLICATE | mode::SLOW => return report::punt(ctx, origin, Outcome::CannotClone),
             _ => return Outcome::BrokenEntry,
         }

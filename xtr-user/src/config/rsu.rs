@@ -144,7 +144,7 @@ impl Rsu {
                     .any(|earlier| earlier.dscp.contains(dscp))
             }) {
                 return Err(Invalid::new(
-                    &key("dscp"),
+                    key("dscp"),
                     format!("{twice} is in an earlier class too; remove it from one"),
                 ));
             }

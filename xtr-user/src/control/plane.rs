@@ -35,6 +35,11 @@ pub struct Host {
 }
 
 impl Host {
+    /// Whether the two are in one instance and address family.
+    pub fn is_like(self, other: Self) -> bool {
+        self.instance == other.instance && self.address.is_ipv4() == other.address.is_ipv4()
+    }
+
     /// A hand-over message about this host.
     pub fn message(self, nonce: u64, body: Body) -> Handover {
         Handover {
@@ -314,7 +319,7 @@ pub enum Event {
         host: Host,
         from: Attachment,
     },
-    /// A station has answered the probe with this tag.
+    /// A station has answered a solicitation with this tag, or with [`xtr_common::UNTAGGED`].
     Answered { at: Instant, host: Host, tag: u8 },
     /// The kernel has delivered this packet to a station, or to a multicast group.
     Delivered(Arrival),

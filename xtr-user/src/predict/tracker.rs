@@ -58,9 +58,9 @@ pub struct Tracker {
     /// This is boxed, since most vehicles send no fixes.
     fixes: Option<Box<Fixes>>,
     window: SmallVec<[IpAddr; 3]>,
-    /// When the window must be chosen again, even if the evidence has not aged.
     /// When each RLOC of the window entered it.
     entered: SmallVec<[Instant; 3]>,
+    /// When the window must be chosen again, even if the evidence has not aged.
     expires: Option<Instant>,
     /// The time that the window was chosen for.
     now: Instant,

@@ -6,10 +6,7 @@ use std::{
     net::IpAddr,
 };
 
-use super::{
-    context::Context, map_cache::MapCache, multicast::is_routed, reachability::Reachability,
-    view::View,
-};
+use super::{context::Context, map_cache::MapCache, multicast::is_routed, view::View};
 use crate::{
     control::{
         plane::Host,
@@ -81,7 +78,6 @@ impl Joins {
         &mut self,
         cx: &Context,
         view: View,
-        reachability: &Reachability,
         rsu: Option<&RoadSideUnit>,
         station: Host,
         task: Task,
@@ -104,7 +100,7 @@ impl Joins {
                 self.accept(cx, view, rsu, station, from, channel)
             }
             // An ITR relays only for an RSU that it feeds.
-            (Task::Relay { from, channel }, _) if reachability.get(from).is_some() => {
+            (Task::Relay { from, channel }, _) if view.is_locator(from) => {
                 self.relay(view, station, from, channel)
             }
             (Task::RelayToWindow { from, channel }, _) => {

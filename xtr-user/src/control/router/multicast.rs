@@ -297,6 +297,7 @@ impl Multicast {
                 Some(rsu.station_for(sender))
             } else {
                 rsu.station_at(from, sender)
+                    .or_else(|| rsu.station_with_mac(from.mac, sender))
             }
         });
         let member = station.unwrap_or(sender).address;
@@ -369,12 +370,9 @@ impl Multicast {
         at: Attachment,
     ) {
         // What its MAC address joined before its EID was known is the station's.
-        let alike = |group: Host| {
-            group.instance == station.instance
-                && group.address.is_ipv4() == station.address.is_ipv4()
-        };
+
         let joined: Vec<_> = (self.listeners())
-            .filter(|(group, _, listener)| alike(*group) && listener.from == Some(at))
+            .filter(|(group, _, listener)| group.is_like(station) && listener.from == Some(at))
             .map(|(group, address, listener)| (group, address, listener.sources.clone()))
             .collect();
         for (group, address, sources) in joined {

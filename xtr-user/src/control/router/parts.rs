@@ -388,6 +388,7 @@ impl Parts {
             map_cache: &self.map_cache,
             vehicles: &self.vehicles,
             multicast: &self.multicast,
+            reachability: &self.reachability,
         };
         if let Some(rsu) = &mut self.rsu {
             input(rsu, Surroundings { routing, kernel });
@@ -412,6 +413,7 @@ impl Parts {
             map_cache: &self.map_cache,
             vehicles: &self.vehicles,
             multicast: &self.multicast,
+            reachability: &self.reachability,
         };
         input(&mut self.hosts_apart, &self.cx, view, self.rsu.as_ref());
     }
@@ -421,15 +423,10 @@ impl Parts {
             map_cache: &self.map_cache,
             vehicles: &self.vehicles,
             multicast: &self.multicast,
+            reachability: &self.reachability,
         };
-        self.joins.run(
-            &self.cx,
-            view,
-            &self.reachability,
-            self.rsu.as_ref(),
-            station,
-            task,
-        );
+        self.joins
+            .run(&self.cx, view, self.rsu.as_ref(), station, task);
     }
 
     fn replan(&mut self, id: CohortId) {

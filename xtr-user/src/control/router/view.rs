@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::{
     map_cache::MapCache,
     multicast::Multicast,
+    reachability::Reachability,
     vehicles::{Vehicle, Vehicles},
 };
 use crate::control::{plane::Host, rsu::Routing};
@@ -14,6 +15,7 @@ pub struct View<'a> {
     pub map_cache: &'a MapCache,
     pub vehicles: &'a Vehicles,
     pub multicast: &'a Multicast,
+    pub reachability: &'a Reachability,
 }
 
 impl<'a> View<'a> {
@@ -32,6 +34,10 @@ impl Routing for View<'_> {
 
     fn is_on_path(&self, vehicle: Host, rsu: IpAddr) -> bool {
         self.vehicle_passing(vehicle, rsu).is_some()
+    }
+
+    fn is_locator(&self, router: IpAddr) -> bool {
+        self.reachability.get(router).is_some()
     }
 
     fn groups_of(&self, station: Host) -> Vec<Host> {

@@ -116,6 +116,15 @@ impl Backlog {
             return;
         }
         if let Some(best) = claim.best {
+            // Nothing has trimmed our copies, so the oldest have met a limit though they were delivered.
+            let heard = claim.asked - best.mark.silence;
+            if self
+                .ledger
+                .oldest_owed()
+                .is_none_or(|(_, entry)| entry.at <= heard)
+            {
+                self.given_up = GivenUp::default();
+            }
             shared.counters.suppressed += inference::apply(
                 best.mark,
                 claim.asked,
@@ -311,6 +320,10 @@ impl Backlog {
             .min(shared.config.hold_bytes_total.saturating_sub(others_bytes));
         if self.bytes() > room {
             self.intake.stop_waiting(&mut self.ledger, shared.now);
+            // A packet that has been sent is lost only if the radio fades as well.
+            shared.counters.unguarded += self
+                .ledger
+                .discard_while(|entry, bytes| bytes > room && entry.fate == Fate::Sent);
             let overflow = self.ledger.discard_while(|_, bytes| bytes > room);
             shared.drops.hold_full += overflow;
             self.given_up.hold_bytes += overflow;

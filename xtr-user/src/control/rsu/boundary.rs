@@ -15,6 +15,8 @@ pub trait Routing {
     fn path_neighbours(&self, vehicle: Host, rsu: IpAddr, hops: usize) -> Vec<IpAddr>;
     /// Whether the vehicle's mapping is cached, and lists `rsu` in its path.
     fn is_on_path(&self, vehicle: Host, rsu: IpAddr) -> bool;
+    /// Whether an address is a locator of some cached or static mapping.
+    fn is_locator(&self, router: IpAddr) -> bool;
     /// The multicast groups that a station listens to.
     fn groups_of(&self, station: Host) -> Vec<Host>;
 }
@@ -86,6 +88,8 @@ pub struct Counters {
     /// Copies that the vehicle got from another RSU.
     pub suppressed: u64,
     pub expired: u64,
+    /// Packets that were sent, and let go for lack of room before they were confirmed.
+    pub unguarded: u64,
     pub solicitations: u64,
     /// Those of the solicitations that went to everyone.
     pub broadcasts: u64,

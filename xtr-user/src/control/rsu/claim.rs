@@ -110,6 +110,13 @@ impl Claim {
         }
     }
 
+    /// An RSU that has not answered says that it has the station, or is claiming it too.
+    pub fn on_presence(&mut self, from: IpAddr) {
+        if self.awaited.contains(&from) {
+            self.most_tries = TRIES_IF_KNOWN;
+        }
+    }
+
     pub fn defers_others(&self, now: Instant) -> bool {
         now < self.asked + DEFERRAL
     }

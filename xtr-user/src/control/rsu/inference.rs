@@ -37,7 +37,7 @@ pub fn apply(mark: Mark, asked: Instant, margin: Duration, ledger: &mut Ledger) 
             entry.at + margin + MULTICAST_SKEW <= heard
         }
         (_, Some((last, cut))) => index <= last && entry.at <= cut,
-        (_, None) => entry.at + margin + SKEW * 2 <= heard,
+        (_, None) => false,
     };
     let delivered = ledger
         .owed_entries()

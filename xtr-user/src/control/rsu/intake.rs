@@ -89,8 +89,7 @@ impl Intake {
         own.append(&mut self.waiting);
         let held = own.iter().filter(|entry| entry.arrival.is_some()).count();
         own.retain(|entry| entry.at >= settled_before);
-        self.waiting = own;
-        self.count_waiting_bytes();
+        (self.waiting_bytes, self.waiting) = (own.iter().map(Entry::footprint).sum(), own);
         self.merge(listed, true, &mut reader, ledger, now);
         let placed = ledger
             .owed_entries()
@@ -125,10 +124,6 @@ impl Intake {
         ) as u64
     }
 
-    fn count_waiting_bytes(&mut self) {
-        self.waiting_bytes = self.waiting.iter().map(Entry::footprint).sum();
-    }
-
     /// Appends listed entries to the ledger, with our own copies where we have them. It says
     /// whether there was one that we lack. Only a first reading can tell what is confirmed.
     fn merge(
@@ -139,10 +134,17 @@ impl Intake {
         ledger: &mut Ledger,
         now: Instant,
     ) -> bool {
-        if listed.is_empty() {
+        let Some(newest) = listed.iter().map(|entry| entry.at).max() else {
             return false;
-        }
-        let mut own: Vec<_> = self.waiting.drain(..).map(Some).collect();
+        };
+        // Later copies cannot be of these packets, and a long backlog must not be searched for each page.
+        let near = self
+            .waiting
+            .iter()
+            .take_while(|entry| entry.at <= newest + SKEW)
+            .count();
+        let mut own: Vec<_> = self.waiting.drain(..near).map(Some).collect();
+        self.waiting_bytes -= own.iter().flatten().map(Entry::footprint).sum::<usize>();
         let mut places: BTreeSet<_> = own
             .iter()
             .flatten()
@@ -216,8 +218,10 @@ impl Intake {
             }
             ledger.push(entry);
         }
-        self.waiting = own.into_iter().flatten().collect();
-        self.count_waiting_bytes();
+        for entry in own.into_iter().flatten().rev() {
+            self.waiting_bytes += entry.footprint();
+            self.waiting.push_front(entry);
+        }
         lacked
     }
 
@@ -304,14 +308,16 @@ impl Intake {
         match page {
             None => reading.is_over = true,
             Some(page) => {
-                let waiting: BTreeSet<_> = self.waiting.iter().map(|entry| entry.id).collect();
+                let takes_all = is_first && newer_read.is_none();
+                let waiting = self.waiting.iter().take_while(|_| !takes_all);
+                let waiting: BTreeSet<_> = waiting.map(|entry| entry.id).collect();
                 let mut batch = reading.reader.on_page(page, now, |entry, age| {
                     let is_here = entry.id.number().is_some()
                         && (waiting.contains(&entry.id)
                             || find(ledger, entry, |_| false).is_some());
                     // Our own copy of a young packet may still be on its way.
                     is_here
-                        || is_first && newer_read.is_none()
+                        || takes_all
                         || age >= ORDER_SKEW
                             && newer_read.is_none_or(|until| entry.at + ORDER_SKEW <= until)
                 });

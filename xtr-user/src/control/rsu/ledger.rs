@@ -13,6 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::rate::Rate;
 use crate::{
     control::plane::{Arrival, Origin},
     wire::handover::PacketId,
@@ -23,8 +24,6 @@ use crate::{
 pub const SKEW: Duration = Duration::from_millis(200);
 /// The most confirmed packets that are remembered by name.
 const MAX_REMEMBERED: u64 = 4096;
-/// The rate of arrival is the average over this time.
-const RATE_WINDOW: Duration = SKEW.saturating_mul(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -129,6 +128,7 @@ pub struct Ledger {
     /// The time of the newest confirmed entry that had to be forgotten early.
     forgotten: Option<Instant>,
     last_confirmed: Option<(u32, Instant)>,
+    arrivals: Rate,
 }
 
 impl Ledger {
@@ -201,6 +201,7 @@ impl Ledger {
         if let Some(names) = &mut self.names {
             names.insert((entry.id, index));
         }
+        self.arrivals.note(entry.at);
         self.owed += usize::from(entry.is_owed());
         self.bytes += entry.footprint();
         self.entries.push_back(entry);
@@ -382,9 +383,6 @@ impl Ledger {
 
     /// The packets that have arrived in a second, lately. It errs on the low side.
     pub fn arrival_rate(&self, now: Instant) -> f64 {
-        let older = self
-            .entries
-            .partition_point(|entry| entry.at + RATE_WINDOW < now);
-        (self.entries.len() - older) as f64 / RATE_WINDOW.as_secs_f64()
+        self.arrivals.per_second(now)
     }
 }

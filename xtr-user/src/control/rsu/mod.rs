@@ -29,6 +29,7 @@ mod intake;
 mod ledger;
 mod pacer;
 mod probes;
+mod rate;
 mod reader;
 mod reports;
 mod search;
@@ -238,14 +239,23 @@ impl RoadSideUnit {
             ),
         };
         let is_answer = matches!(body, Body::ReportAck { .. } | Body::Yield(_));
-        if !is_answer && !(self.may_roam(subject) && self.trusts(sender, subject, around.routing)) {
+        let is_allowed = self.may_roam(subject) && self.trusts(sender, subject, around.routing);
+        if !is_answer && !is_allowed {
             self.shared.drops.unexpected_message += 1;
             return;
         }
         if matches!(body, Body::ReportAck { .. } | Body::Locate) {
             self.shared.unacknowledged.remove(&sender);
         }
-        if matches!(body, Body::Locate | Body::Claim | Body::Presence(_)) {
+        // What far RSUs say of their stations must leave room for those that packets come for.
+        let has_room =
+            self.stations.len() - self.shared.load.here < self.shared.limits.stations as usize / 3;
+        if matches!(body, Body::Presence(_)) {
+            self.shared.silent_claimants.remove(&from.rloc);
+        }
+        if matches!(body, Body::Locate | Body::Claim)
+            || matches!(body, Body::Presence(_)) && has_room
+        {
             self.add(host, false);
         }
         if body == Body::Claim {
@@ -293,12 +303,21 @@ impl RoadSideUnit {
             .map(|&eid| self.station_for(Host::first_of(eid)))
             .collect();
         hosts.retain(|&host| self.add(host, false));
-        let has_mac = |station: &Station| station.search.mac == Some(mac);
-        let likely = self
-            .stations
-            .iter()
-            .filter(|(_, Slot { station, .. })| station.backlog.held() > 0 || has_mac(station));
-        hosts.extend(likely.map(|(host, _)| *host));
+        let all = || {
+            self.stations
+                .iter()
+                .map(|(&host, slot)| (host, &slot.station))
+        };
+        let known: Vec<_> = all()
+            .filter(|(_, it)| it.search.mac == Some(mac))
+            .map(|(host, _)| host)
+            .collect();
+        // A station whose MAC address is known is tried only in case it has changed that.
+        let guesses = all().filter(|(_, it)| {
+            it.backlog.held() > 0 && (known.is_empty() || it.search.mac.is_none())
+        });
+        hosts.extend(guesses.map(|(host, _)| host).take(MAX_GUESSES));
+        hosts.extend(known);
         hosts.sort_unstable();
         hosts.dedup();
         hosts.retain(|&host| self.attachment(host).is_none());
@@ -400,12 +419,16 @@ impl RoadSideUnit {
 
     /// The station that speaks from a MAC address, in the instance and address family of `like`.
     pub fn station_at(&self, from: Attachment, like: Host) -> Option<Host> {
-        let alike = |host: Host| {
-            host.instance == like.instance && host.address.is_ipv4() == like.address.is_ipv4()
-        };
         self.visitors()
-            .find(|&(host, at)| at == from && alike(host))
+            .find(|&(host, at)| at == from && host.is_like(like))
             .map(|(host, _)| host)
+    }
+
+    /// The station that has this MAC address, here or not, in the instance and family of `like`.
+    pub fn station_with_mac(&self, mac: Mac, like: Host) -> Option<Host> {
+        let mut all = self.stations.iter().filter(|(host, _)| host.is_like(like));
+        all.find(|(_, slot)| slot.station.search.mac == Some(mac))
+            .map(|(host, _)| *host)
     }
 
     /// Whether a MAC address is that of a station which another RSU serves, and we only overhear.

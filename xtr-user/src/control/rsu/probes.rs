@@ -18,7 +18,7 @@ const MAX_OUTSTANDING: usize = PROBE_TAGS as usize / 2 - 2;
 const LATENESS: Duration = Duration::from_millis(20);
 /// The round trip that is assumed until one has been measured.
 const ASSUMED_ROUND_TRIP: Duration = Duration::from_millis(130);
-/// A station that is heard for this long, and answers no tagged probe, is taken to ignore them.
+/// A station that answers plain solicitations for this long, and no tagged one, ignores tags.
 const TAG_PATIENCE: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug)]
@@ -93,9 +93,9 @@ pub struct Probes {
     stall: Option<Stall>,
     round_trip: Option<RoundTrip>,
     last_answer: Instant,
-    /// The station answers only plain solicitations, so any sign of life must serve as evidence.
+    /// The station answers only plain solicitations, so those answers must serve as evidence.
     ignores_tags: bool,
-    /// The first and last time of the unbroken spell in which it was heard with no tag answered.
+    /// The first and last time of the unbroken spell in which it has answered only those.
     heard_untagged: Option<(Instant, Instant)>,
 }
 
@@ -232,11 +232,16 @@ impl Probes {
         }
     }
 
-    /// Some frame of the station arrived `at`. That is evidence only if it ignores tags; then it is
+    /// An answer with no tag arrived `at`. That is evidence only if the station ignores tags; then it is
     /// taken to have what was sent `margin` earlier. Solicitations go to it every `interval`.
-    pub fn on_heard(&mut self, at: Instant, margin: Duration, interval: Duration) -> Evidence {
+    pub fn on_plain_answer(
+        &mut self,
+        at: Instant,
+        margin: Duration,
+        interval: Duration,
+    ) -> Evidence {
         if !self.ignores_tags && !self.is_proven() {
-            let unbroken = |(_, last): &(Instant, Instant)| at <= *last + interval * 5;
+            let unbroken = |(_, last): &(Instant, Instant)| at <= *last + interval * 10;
             let first = self
                 .heard_untagged
                 .filter(unbroken)

@@ -1,8 +1,10 @@
 //! Looking for a station that is not here. While another RSU hears it there is no need to, and
 //! once its MAC address is known there is no need for broadcasts.
 
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use super::boundary::Routing;
 use super::shared::{Peer, Shared, Wake};
 use crate::{
     control::plane::Host,
@@ -13,19 +15,21 @@ use crate::{
 const SEEK: Duration = Duration::from_millis(400);
 /// The time between broadcasts starts at the first of these and doubles up to the second.
 const FIRST_BROADCAST_GAP: Duration = Duration::from_millis(60);
-const BROADCAST_GAP: Duration = Duration::from_millis(250);
+const BROADCAST_GAP: Duration = Duration::from_millis(330);
 /// After `LONG_SEARCH`, or if the MAC address is known and may merely have changed, it is this.
 const RARE_BROADCAST_GAP: Duration = Duration::from_secs(2);
 const LONG_SEARCH: Duration = Duration::from_secs(3);
 /// An RSU that keeps a ledger follows its claim with a presence within this time.
 const PRESENCE_DELAY: Duration = Duration::from_millis(120);
+const MAX_SILENT_CLAIMANTS: usize = 64;
 /// The most by which a message's way here makes its times seem more recent than they are.
 pub const TRANSIT: Duration = Duration::from_millis(100);
 
 /// What the RSU that has a station said last.
 #[derive(Clone, Copy, Debug)]
 struct News {
-    from: Peer,
+    /// `None` for an RSU whose claim an ITR has relayed.
+    from: Option<Peer>,
     heard: Instant,
     is_missing: bool,
     valid_until: Instant,
@@ -40,8 +44,8 @@ pub struct Search {
     sought_until: Option<Instant>,
     /// Until then packets point to it, unless another RSU hears it.
     wanted_until: Option<Instant>,
-    /// When an RSU claimed it that has sent no presence since, and so may be of release 0.1.0.
-    claimed: Option<Instant>,
+    /// The RSU that has claimed it and sent no presence since, and when.
+    claimed: Option<(IpAddr, Instant)>,
     /// A MAC address to try besides, until `sought_until`.
     guess: Option<Mac>,
     last_guess: Option<Instant>,
@@ -65,8 +69,8 @@ impl Search {
         self.wanted_until = Some(now + SEEK);
     }
 
-    pub fn on_claim(&mut self, now: Instant) {
-        self.claimed = Some(now);
+    pub fn on_claim(&mut self, from: IpAddr, now: Instant) {
+        self.claimed = Some((from, now));
         // Whoever had the station is about to give it up, and to stop saying so.
         if let Some(news) = &mut self.news {
             news.valid_until = news.valid_until.min(now + PRESENCE_DELAY);
@@ -85,8 +89,8 @@ impl Search {
     /// We have given the station up, to this RSU if we know which. It has yet to announce it.
     pub fn on_yielded(&mut self, to: Option<Peer>, now: Instant) {
         let (heard, valid_until) = (now - TRANSIT, now + PRESENCE_DELAY);
-        self.news = to.map(|from| News {
-            from,
+        self.news = Some(News {
+            from: to,
             heard,
             is_missing: false,
             valid_until,
@@ -106,19 +110,28 @@ impl Search {
     }
 
     /// Says whether the presence is news, and not older than that of another RSU.
-    pub fn on_presence(&mut self, from: Peer, presence: &Presence, now: Instant) -> bool {
+    pub fn on_presence(
+        &mut self,
+        from: Peer,
+        presence: &Presence,
+        hold: Duration,
+        now: Instant,
+    ) -> bool {
         let heard = now - presence.silence;
         let outdates = |news: News| {
-            news.from.rloc == from.rloc || now >= news.valid_until || heard + TRANSIT >= news.heard
+            news.from.is_none_or(|peer| peer.rloc == from.rloc)
+                || now >= news.valid_until
+                || heard + TRANSIT >= news.heard
         };
         if !self.news.is_none_or(outdates) {
             return false;
         }
         self.news = Some(News {
-            from,
+            from: Some(from),
             heard,
             is_missing: presence.is_missing,
-            valid_until: now + presence.lifetime,
+            // If that RSU dies, the search must start while the packets are still held.
+            valid_until: now + presence.lifetime.min((hold / 2).max(SEEK)),
         });
         (self.mac, self.ignores_tags, self.claimed) =
             (Some(presence.mac), presence.ignores_tags, None);
@@ -129,7 +142,7 @@ impl Search {
     pub fn custodian(&self, now: Instant, memory: Duration) -> Option<Peer> {
         self.news
             .filter(|news| now < news.valid_until + memory)
-            .map(|news| news.from)
+            .and_then(|news| news.from)
     }
 
     /// The last time at which anything pointed to the station.
@@ -144,8 +157,21 @@ impl Search {
     }
 
     /// Solicits the station if that is due. `holding` says that packets are held for it.
-    pub fn run(&mut self, host: Host, holding: bool, shared: &mut Shared, wake: &mut Wake) {
+    pub fn run(
+        &mut self,
+        host: Host,
+        holding: bool,
+        routing: &dyn Routing,
+        shared: &mut Shared,
+        wake: &mut Wake,
+    ) {
         let now = shared.now;
+        if let Some((rsu, _)) = self.claimed.filter(|(_, at)| now >= *at + SEEK)
+            && shared.silent_claimants.len() < MAX_SILENT_CLAIMANTS
+            && shared.is_fellow_rsu(rsu, host, routing)
+        {
+            shared.silent_claimants.insert(rsu);
+        }
         let until = |at: Option<Instant>| at.is_some_and(|at| now < at);
         let news = self.news.filter(|news| now < news.valid_until);
         wake.by(news.map(|news| news.valid_until));
@@ -170,7 +196,7 @@ impl Search {
         }
         if self.mac.is_some() {
             repeat(&mut self.last_unicast, interval, self.mac, shared);
-            if now >= started + RARE_BROADCAST_GAP {
+            if holding && now >= started + RARE_BROADCAST_GAP {
                 repeat(
                     &mut self.last_broadcast,
                     RARE_BROADCAST_GAP.max(interval),
@@ -185,7 +211,8 @@ impl Search {
             || shared.config.fixed_solicit_interval().is_some()
             || self
                 .claimed
-                .is_some_and(|at| now >= at + FIRST_BROADCAST_GAP);
+                .is_some_and(|(_, at)| now >= at + FIRST_BROADCAST_GAP)
+            || !shared.silent_claimants.is_empty();
         let searched = self.last_broadcast.map_or(Duration::ZERO, |last| {
             last.saturating_duration_since(started)
         });

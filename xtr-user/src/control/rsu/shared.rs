@@ -84,6 +84,8 @@ pub struct Shared {
     pub attached: HashSet<Mac>,
     /// How many reports in a row each ITR has not acknowledged.
     pub unacknowledged: HashMap<IpAddr, u32>,
+    /// The RSUs whose claim no presence has followed. They are of release 0.1.0, or hold nothing.
+    pub silent_claimants: HashSet<IpAddr>,
     solicitations: Buckets,
     /// Probes may take only part of `solicit-rate`, so that they never delay a discovery.
     probes: Buckets,
@@ -109,6 +111,7 @@ impl Shared {
             history: History::default(),
             outcomes: VecDeque::new(),
             attached: HashSet::new(),
+            silent_claimants: HashSet::new(),
             unacknowledged: HashMap::new(),
         }
     }
@@ -185,10 +188,16 @@ impl Shared {
 
     /// Whether a router may be told that a vehicle is here, or may take it away.
     pub fn trusts(&self, router: IpAddr, vehicle: Host, routing: &dyn Routing) -> bool {
-        let itrs = &self.config.itrs;
-        itrs.is_empty()
-            || itrs.iter().any(|itr| itr.prefix.contains(&router))
+        self.config.itrs.is_empty()
+            || self.lists_itr(router)
             || self.is_fellow_rsu(router, vehicle, routing)
+    }
+
+    pub fn lists_itr(&self, router: IpAddr) -> bool {
+        self.config
+            .itrs
+            .iter()
+            .any(|itr| itr.prefix.contains(&router))
     }
 
     pub fn is_fellow_rsu(&self, router: IpAddr, vehicle: Host, routing: &dyn Routing) -> bool {

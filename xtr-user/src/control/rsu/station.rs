@@ -9,7 +9,7 @@ use std::{
 use super::{
     announcer::Announcer,
     backlog::{Backlog, Standing},
-    boundary::{Outcome, Surroundings},
+    boundary::{Outcome, Routing, Surroundings},
     claim::Claim,
     ledger::SKEW,
     reports::Reports,
@@ -109,8 +109,12 @@ impl Station {
         self.backlog.has_custody() && !self.yielding.has_yielded()
     }
 
-    fn is_known_itr(&self, router: IpAddr) -> bool {
-        self.reports.knows(router) || self.other_itr == Some(router)
+    /// Whether packets may be sent to a router: an RSU of the path, or one of the station's ITRs.
+    /// Anyone can pose as the latter, so the settings or the mapping system must know it too.
+    fn may_lend_to(&self, router: IpAddr, shared: &Shared, routing: &dyn Routing) -> bool {
+        let is_feeding = self.reports.knows(router) || self.other_itr == Some(router);
+        shared.is_fellow_rsu(router, self.subject, routing)
+            || is_feeding && (shared.lists_itr(router) || routing.is_locator(router))
     }
 
     /// Goes on delivering where the kernel does already: for an earlier process, or because a reload
@@ -349,7 +353,7 @@ impl Station {
             self.backlog.has_custody() || !shared.config.holds() && self.heard.is_some();
         let is_rsu = shared.is_fellow_rsu(from, self.subject, around.routing);
         if self.yielding.note_claim(nonce) {
-            self.search.on_claim(now);
+            self.search.on_claim(from, now);
             if self.visit.is_some() || self.is_ours() {
                 self.heard = self.heard.max(activity.heard);
                 self.search.on_yielded(
@@ -365,8 +369,8 @@ impl Station {
             }
         }
         let serving = self.yielding.was_serving_at(nonce);
-        // Packets are lent only to an RSU of the path, or by way of an ITR that sent them.
-        let may_borrow = self.yielding.has_yielded() && (is_rsu || self.is_known_itr(from));
+        let may_borrow =
+            self.yielding.has_yielded() && self.may_lend_to(from, shared, around.routing);
         self.backlog
             .mark(serving, self.heard, may_borrow.then_some(nonce), shared)
             .or_else(|| {
@@ -422,10 +426,7 @@ impl Station {
             // During a claim it means only that our request has overtaken that.
             Body::Closed => _ = self.backlog.on_page(nonce, None, now),
             Body::Fetch(ids)
-                if from.via.map_or_else(
-                    || shared.is_fellow_rsu(from.rloc, subject, around.routing),
-                    |itr| self.is_known_itr(itr),
-                ) =>
+                if self.may_lend_to(from.via.unwrap_or(from.rloc), shared, around.routing) =>
             {
                 self.backlog.on_fetch((from, nonce), subject, &ids, shared);
             }
@@ -472,6 +473,9 @@ impl Station {
     fn on_presence(&mut self, from: Peer, subject: Host, presence: &Presence, shared: &mut Shared) {
         let now = shared.now;
         self.other_itr = from.via.or(self.other_itr);
+        if let Some(claim) = self.visit.as_mut().and_then(|visit| visit.claim.as_mut()) {
+            claim.on_presence(from.rloc);
+        }
         if self.is_ours() || self.visit.is_some() {
             // If the sender has taken custody without our yield, whoever hears the station has it.
             let is_outdated = presence.settled_age.is_some()
@@ -487,7 +491,9 @@ impl Station {
         if self.search.custodian(now, Duration::ZERO).is_none() {
             shared.prefetch(self.host, subject.address);
         }
-        if self.search.on_presence(from, presence, now)
+        if self
+            .search
+            .on_presence(from, presence, shared.config.hold, now)
             && let Some(age) = presence.settled_age
         {
             self.backlog.on_settled_elsewhere(now - age, shared);
@@ -546,8 +552,13 @@ impl Station {
         if self.visit.is_some() {
             return Some(wake.0);
         }
-        self.search
-            .run(self.host, self.backlog.held() > 0, shared, wake);
+        self.search.run(
+            self.host,
+            self.backlog.held() > 0,
+            around.routing,
+            shared,
+            wake,
+        );
         let interest = self
             .search
             .last_interest()

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use xtr_common::UNTAGGED;
+
 use super::{
     backlog::Backlog,
     boundary::Outcome,
@@ -27,7 +29,7 @@ const INHERITED_DOUBT: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sign {
     Frame,
-    /// The answer to the probe with this tag.
+    /// The answer to a solicitation with this tag.
     Answer(u8),
 }
 
@@ -74,7 +76,8 @@ impl Visit {
         };
         if let Some(downlink) = &mut visit.downlink {
             downlink.take_over_from_kernel(shared.now - INHERITED_DOUBT);
-            backlog.take_custody(shared.now - INHERITED_DOUBT);
+            // Nothing is known of what the station got before, so no other RSU may drop a copy on our word.
+            backlog.take_custody(shared.now - INHERITED_DOUBT - shared.config.hold);
         }
         visit
     }
@@ -101,11 +104,12 @@ impl Visit {
             return;
         };
         let evidence = match sign {
-            Sign::Frame => {
-                downlink
-                    .probes
-                    .on_heard(at, shared.config.hold_margin, shared.search_interval())
-            }
+            Sign::Frame => Evidence::Nothing,
+            Sign::Answer(UNTAGGED) => downlink.probes.on_plain_answer(
+                at,
+                shared.config.hold_margin,
+                shared.search_interval(),
+            ),
             Sign::Answer(tag) => downlink.probes.on_answer(at, tag),
         };
         match evidence {

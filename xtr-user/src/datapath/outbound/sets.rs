@@ -75,7 +75,8 @@ impl Sets {
             .get(plan)
             .map_or(0, |(_, installed)| installed.slot);
         let set = self.table.values.read(slot);
-        let single = set.count == 1 && set.remainder == 0 && set.mode != mode::SLOW;
+        // A window of one RSU goes through its set too, where its packets are numbered.
+        let single = set.count == 1 && set.mode == mode::BALANCE;
         Route {
             set: slot,
             hop: if single { set.hops[0] } else { 0 },

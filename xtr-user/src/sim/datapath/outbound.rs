@@ -134,7 +134,8 @@ impl Outbound {
             self.ids.insert(slot, id);
             let index = self.set(maps, plan);
             let set = &maps.sets[index as usize];
-            let single = set.count == 1 && set.remainder == 0 && set.mode != mode::SLOW;
+            // A window of one RSU goes through its set too, where its packets are numbered.
+            let single = set.count == 1 && set.mode == mode::BALANCE;
             maps.cohorts[slot as usize].route = xtr_common::Route {
                 set: index,
                 hop: if single { set.hops[0] } else { 0 },

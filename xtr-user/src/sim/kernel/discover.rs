@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use xtr_common::{
-    Entry, Event, Origin, Outcome, PROBE_SOURCE4, PROBE_SOURCE6, event, local, origin, probe_tag,
-    rsu,
+    Entry, Event, Origin, Outcome, PROBE_SOURCE4, PROBE_SOURCE6, UNTAGGED, event, local, origin,
+    probe_tag, rsu,
 };
 
 use super::{
@@ -52,8 +52,14 @@ pub fn inspect_arp(arrival: &mut Arrival) -> Option<Outcome> {
     if be16(&arp, PROTOCOL) != Some(parse::IPV4) || !check_source(arrival, sender) {
         return None;
     }
-    let tag = probe_tag(array(&arp, TARGET)?, PROBE_SOURCE4)?;
-    (be16(&arp, OPERATION) == Some(REPLY)).then(|| report_answer(arrival, sender, tag))
+    if be16(&arp, OPERATION) != Some(REPLY) {
+        return None;
+    }
+    on_answer(
+        arrival,
+        sender,
+        probe_tag(array(&arp, TARGET)?, PROBE_SOURCE4),
+    )
 }
 
 /// Looks at ND, IGMP and MLD. It gives an outcome for a membership message or the answer to a probe.
@@ -73,11 +79,10 @@ pub fn inspect_signalling(
         && let Some(target) = array::<16>(&message, TARGET)
     {
         let to = wide(packet.destination).octets;
-        if check_source(arrival, target.into())
-            && to[..LAST_WORD] == PROBE_SOURCE6[..LAST_WORD]
-            && let Some(tag) = probe_tag(array(&to, LAST_WORD)?, array(&PROBE_SOURCE6, LAST_WORD)?)
-        {
-            return Some(report_answer(arrival, target.into(), tag));
+        let tag = probe_tag(array(&to, LAST_WORD)?, array(&PROBE_SOURCE6, LAST_WORD)?)
+            .filter(|_| to[..LAST_WORD] == PROBE_SOURCE6[..LAST_WORD]);
+        if check_source(arrival, target.into()) {
+            return on_answer(arrival, target.into(), tag);
         }
     }
     let membership = if is_v6 { HOP_BY_HOP } else { IGMP };
@@ -87,6 +92,14 @@ pub fn inspect_signalling(
     origin.kind = origin::MEMBERSHIP;
     report::punt_within_budget(arrival, origin, parse::fold(packet.source), Outcome::Local);
     Some(Outcome::Local)
+}
+
+fn on_answer(arrival: &mut Arrival, eid: IpAddr, tag: Option<u8>) -> Option<Outcome> {
+    if tag.is_none() && arrival.maps.settings.rsu != rsu::HOLDING {
+        return None;
+    }
+    let outcome = report_answer(arrival, eid, tag.unwrap_or(UNTAGGED));
+    tag.map(|_| outcome)
 }
 
 fn report_answer(arrival: &mut Arrival, eid: IpAddr, tag: u8) -> Outcome {

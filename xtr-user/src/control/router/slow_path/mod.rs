@@ -252,7 +252,8 @@ impl SlowPath {
             return None;
         }
         // As in XDP, map versions use the same field of the header, and come first.
-        let is_numbered = rlocs.len() > 1 && (cx.xtr.map_version == 0 || plan.version == 0);
+        let is_numbered = matches!(plan.spread, ForwardingMode::Replicate(_))
+            && (cx.xtr.map_version == 0 || plan.version == 0);
         if is_numbered {
             self.last_number = next_number(self.last_number);
         }

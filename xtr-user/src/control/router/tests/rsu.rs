@@ -17,7 +17,7 @@ use crate::{
     },
     wire::{
         CONTROL_PORT, Mac, Message,
-        handover::{Body, Channel, Handover, Presence},
+        handover::{Body, Channel, Handover, Mark, PacketId, Presence, Reach},
         packet::{Packet, UDP},
     },
 };
@@ -264,6 +264,41 @@ fn only_listed_routers_learn_of_a_station_or_take_it() {
     assert!(rsu.is_present(VEHICLE));
     assert_eq!(rsu.count(ITR, &Body::Report), 1);
     assert!(rsu.said.iter().all(|(to, _)| *to != IpAddr::from(stranger)));
+}
+
+#[test]
+fn a_stranger_that_poses_as_an_itr_is_lent_no_packets() {
+    let stranger = [198, 51, 100, 1];
+    for (router, is_lent) in [(stranger, false), (NEIGHBOUR, true)] {
+        let mut rsu = Rsu::new("");
+        rsu.hear();
+        rsu.in_range = false;
+        rsu.copy_for(VEHICLE.address);
+        let packet = Packet::new([10, 1, 0, 2].into(), VEHICLE.address, UDP, &[0; 980]).unwrap();
+        let (from, fetch) = (NEIGHBOUR.into(), Body::Fetch(vec![PacketId::of(&packet)]));
+        let forwarded = Body::Forwarded {
+            from,
+            body: fetch.clone().into(),
+        };
+        for body in [Body::Locate, Body::Claim, fetch, forwarded] {
+            rsu.message(router, body);
+        }
+        let gives = |(_, body): &(_, Body)| {
+            matches!(
+                body,
+                Body::Supply { .. }
+                    | Body::Forward {
+                        to: Reach::One(_),
+                        ..
+                    }
+                    | Body::Yield(Some(Mark {
+                        ledger: Some(_),
+                        ..
+                    }))
+            )
+        };
+        assert_eq!(rsu.said.iter().any(gives), is_lent, "{:?}", rsu.said);
+    }
 }
 
 #[test]
