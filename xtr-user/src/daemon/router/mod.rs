@@ -47,6 +47,8 @@ const CATCH_UP: Duration = Duration::from_millis(50);
 /// Changes of links, addresses and routes come in bursts. The network is read this long after the
 /// first change, so that it is read once for the whole burst.
 const NETWORK_DELAY: Duration = Duration::from_millis(20);
+/// One stall of this thread must not put the next change off for long.
+const LONGEST_NETWORK_DELAY: Duration = Duration::from_secs(1);
 
 pub(super) fn start(config: &Config, context: &mut Context) -> Result<Handle> {
     let (requests, inbox) = mpsc::channel(QUEUE);
@@ -264,7 +266,7 @@ impl Daemon {
             self.datapath.reload_network();
             self.follow_links();
             // A busy routing daemon may take a tenth of our time at most.
-            self.network_delay = NETWORK_DELAY.max(now.elapsed() * 10);
+            self.network_delay = (now.elapsed() * 10).clamp(NETWORK_DELAY, LONGEST_NETWORK_DELAY);
         }
         if self.next_tick <= now {
             self.next_tick = now + datapath::TICK;
