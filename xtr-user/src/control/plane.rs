@@ -130,7 +130,7 @@ pub enum Route {
 /// Where a cohort's packets go.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Plan {
-    pub spread: ForwardingMode,
+    pub mode: ForwardingMode,
     /// The version of the cohort's mapping (RFC 9302), or 0 if it has none.
     pub version: u16,
     /// Whether the cohort is a vehicle, so that the RLOC that its own packets come from is reported.

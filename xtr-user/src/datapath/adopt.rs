@@ -48,14 +48,14 @@ pub fn inherit(
         let shares: Vec<_> = hops
             .filter_map(|(slot, bound)| Some((rloc(env.hops.inherit(slot.into()))?, bound)))
             .collect();
-        let spread = match set.mode {
+        let mode = match set.mode {
             _ if shares.is_empty() => return None,
             mode::BALANCE => ForwardingMode::Balance(shares.into()),
             _ => ForwardingMode::Replicate(shares.into_iter().map(|(rloc, _)| rloc).collect()),
         };
         Some((
             Plan {
-                spread,
+                mode,
                 version: set.version,
                 tracked: set.tracked != 0,
             },

@@ -5,7 +5,7 @@ use std::{net::Ipv4Addr, sync::mpsc, thread};
 use anyhow::{Context, Result};
 use xtr::{
     config::Config,
-    control::router::plane::{Action, CohortId, Destination, ForwardingMode, Plan, Route},
+    control::plane::{Action, CohortId, Destination, ForwardingMode, Plan, Route},
     datapath::Datapath,
     wire::IpEid,
 };
@@ -50,7 +50,7 @@ fn fill(count: u32, host_bits: u32) -> Result<Datapath> {
     let xtr = config.xtr.context("no router")?.into();
     let (mut datapath, _) = Datapath::open(&config.node, &xtr, None)?;
     let plan = Plan {
-        spread: ForwardingMode::Balance([(V4.far_rloc(0), u16::MAX)].into_iter().collect()),
+        mode: ForwardingMode::Balance([(V4.far_rloc(0), u16::MAX)].into_iter().collect()),
         version: 0,
         tracked: false,
     };

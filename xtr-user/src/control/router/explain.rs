@@ -198,8 +198,8 @@ fn explain_cohort(parts: &Parts, id: CohortId, why: &mut Vec<String>) -> Vec<IpA
     let Some(plan) = &cohort.plan else {
         return Vec::new();
     };
-    let rlocs = plan.spread.rlocs();
-    why.push(match &plan.spread {
+    let rlocs = plan.mode.rlocs();
+    why.push(match &plan.mode {
         ForwardingMode::Replicate(_) if vehicle.is_some_and(Vehicle::is_dormant) => {
             "a packet would wait while the RSUs are asked who has it".into()
         }

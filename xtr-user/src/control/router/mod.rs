@@ -53,7 +53,7 @@ use rand::{SeedableRng, rngs::StdRng};
 use serde::Serialize;
 
 use self::{context::Context, joins::Task, parts::Parts, planner::Planner};
-pub use super::{plane, rsu::Radio};
+pub use super::rsu::Radio;
 use super::{
     plane::{AccessLink, Action, Event, Host, Inheritance, Kernel, Links, Port},
     responder,

@@ -122,7 +122,7 @@ pub fn mapping(parts: &Parts, key: &Key, entry: &Entry) -> status::Mapping {
         expires_s: remaining.map(|time| time.as_secs()),
         version: Some(entry.record.version).filter(|&version| version != 0),
         hosts_apart: entry.hosts_apart,
-        in_use: plan.map(|plan| plan.spread.rlocs()),
+        in_use: plan.map(|plan| plan.mode.rlocs()),
         locators: entry
             .record
             .locators

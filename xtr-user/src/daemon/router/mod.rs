@@ -26,9 +26,9 @@ use super::{
 };
 use crate::{
     config::Config,
-    control::router::{
-        Radio, Router, Start,
+    control::{
         plane::{Action, Host},
+        router::{Radio, Router, Start},
     },
     datapath::{self, Datapath},
     status::{

@@ -274,7 +274,7 @@ impl Outbound {
             return;
         }
         self.sets.rebuild(env, &self.next_hops, |plan, _| {
-            plan.spread.rlocs().iter().any(|rloc| rlocs.contains(rloc))
+            plan.mode.rlocs().iter().any(|rloc| rlocs.contains(rloc))
         });
         self.point_cohorts();
     }

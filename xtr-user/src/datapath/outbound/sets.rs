@@ -96,7 +96,7 @@ impl Sets {
         plan: Plan,
     ) -> Rc<Plan> {
         let (plan, (users, installed)) = self.plans.remove_entry(&plan).unwrap_or_else(|| {
-            for rloc in plan.spread.rlocs() {
+            for rloc in plan.mode.rlocs() {
                 next_hops.acquire(env, rloc);
             }
             let installed = self.build(env, next_hops, &plan);
@@ -112,7 +112,7 @@ impl Sets {
             _ => {
                 if let Some((_, installed)) = self.plans.remove(plan) {
                     self.discard(&installed);
-                    for rloc in plan.spread.rlocs() {
+                    for rloc in plan.mode.rlocs() {
                         next_hops.release(rloc);
                     }
                 }
@@ -163,7 +163,7 @@ impl Sets {
                 env.hops.values.read(next_hops.slot(rloc)),
             )
         };
-        let hops: Vec<(u32, Hop)> = match &plan.spread {
+        let hops: Vec<(u32, Hop)> = match &plan.mode {
             ForwardingMode::Balance(shares) => {
                 set.mode = mode::BALANCE;
                 for (place, &(_, bound)) in set.bounds.iter_mut().zip(shares) {

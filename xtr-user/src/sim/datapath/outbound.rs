@@ -195,7 +195,7 @@ impl Outbound {
             ..Set::default()
         };
         let (mut hops, mut remainder) = (Vec::new(), Vec::new());
-        match &plan.spread {
+        match &plan.mode {
             ForwardingMode::Balance(shares) => {
                 set.mode = mode::BALANCE;
                 for (bound, &(rloc, share)) in set.bounds.iter_mut().zip(shares) {

@@ -144,7 +144,7 @@ impl RouterNode {
 fn describe_write(action: &Action) -> String {
     match action {
         Action::Cohort(id, Some(plan)) => {
-            format!("maps: cohort {} goes to {:?}", id.0, plan.spread.rlocs())
+            format!("maps: cohort {} goes to {:?}", id.0, plan.mode.rlocs())
         }
         Action::Station(host, Some(_)) => format!("maps: XDP delivers to {}", host.address),
         Action::Station(host, None) => format!("maps: XDP holds for {}", host.address),

@@ -201,7 +201,7 @@ impl MapCache {
         if !cx.has_map_resolvers() {
             return;
         }
-        let locators: Vec<_> = match &plan.spread {
+        let locators: Vec<_> = match &plan.mode {
             ForwardingMode::Balance(shares) => {
                 shares.iter().map(|&(rloc, _)| Locator::new(rloc)).collect()
             }

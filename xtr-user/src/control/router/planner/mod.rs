@@ -51,7 +51,7 @@ impl Cohort {
             self.plan,
             Some(Plan {
                 tracked: true,
-                spread: ForwardingMode::Replicate(_),
+                mode: ForwardingMode::Replicate(_),
                 ..
             })
         )
@@ -59,7 +59,7 @@ impl Cohort {
 
     /// Whether it is an ordinary unicast mapping that has no locator we could ever send to.
     pub fn has_no_usable_locator(&self) -> bool {
-        let is_empty = |plan: &Plan| !plan.tracked && plan.spread.rlocs().is_empty();
+        let is_empty = |plan: &Plan| !plan.tracked && plan.mode.rlocs().is_empty();
         !self.locators.multicast && self.plan.as_ref().is_some_and(is_empty)
     }
 
@@ -149,7 +149,7 @@ impl Planner {
         };
         let tracked = vehicle.is_some();
         let plan = Plan {
-            spread: mode,
+            mode,
             version: cohort.locators.version,
             tracked,
         };

@@ -236,7 +236,7 @@ impl SlowPath {
         mut arrival: Arrival,
         kernel: &dyn Kernel,
     ) -> Option<Onward> {
-        let rlocs = match &plan.spread {
+        let rlocs = match &plan.mode {
             ForwardingMode::Replicate(rlocs) => rlocs.as_slice(),
             ForwardingMode::Balance(shares) => {
                 let point = (arrival.packet.flow_hash() >> u16::BITS) as u16;
@@ -252,7 +252,7 @@ impl SlowPath {
             return None;
         }
         // As in XDP, map versions use the same field of the header, and come first.
-        let is_numbered = matches!(plan.spread, ForwardingMode::Replicate(_))
+        let is_numbered = matches!(plan.mode, ForwardingMode::Replicate(_))
             && (cx.xtr.map_version == 0 || plan.version == 0);
         if is_numbered {
             self.last_number = next_number(self.last_number);

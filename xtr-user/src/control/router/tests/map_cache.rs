@@ -215,9 +215,7 @@ impl World {
         let found = covering.max_by_key(|(eid, _)| eid.prefix.prefix_len());
         let found = found.map(|(_, (route, watched))| (*route, std::mem::take(watched)));
         let rloc = match found {
-            Some((Route::Cohort(id), _)) => {
-                Some(self.maps.plans[&id].spread.rlocs()[0].to_string())
-            }
+            Some((Route::Cohort(id), _)) => Some(self.maps.plans[&id].mode.rlocs()[0].to_string()),
             _ => None,
         };
         match found {
