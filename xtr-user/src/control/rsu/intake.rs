@@ -30,6 +30,7 @@ const MAX_READINGS: usize = 4;
 /// After a packet that its ITR did not send here, the next is expected for this long.
 const STRAGGLERS: Duration = Duration::from_millis(250);
 
+/// Another RSU's ledger that is being read after a hand-over.
 #[derive(Debug)]
 struct Reading {
     reader: Reader,

@@ -25,6 +25,7 @@ pub const SKEW: Duration = Duration::from_millis(200);
 /// The most confirmed packets that are remembered by name.
 const MAX_REMEMBERED: u64 = 4096;
 
+/// What has become of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     Unsent,

@@ -35,22 +35,24 @@ mod reports;
 mod search;
 mod shared;
 mod station;
+mod table;
 mod visit;
 mod yielding;
 
-use std::{collections::BTreeMap, net::IpAddr, time::Instant};
+use std::{net::IpAddr, time::Instant};
 
 use rand::rngs::StdRng;
 
 pub use self::boundary::{Counters, Drops, Outcome, Radio, Routing, Surroundings};
 use self::{
-    shared::{Load, Peer, Shared},
+    shared::{Peer, Shared},
     station::Station,
+    table::Stations,
     visit::Sign,
 };
 use super::{
-    plane::{Action, Arrival, Attachment, Host, Links, Origin},
-    schedule::{Buckets, Deadlines},
+    plane::{Arrival, Attachment, Host, Links, Origin},
+    schedule::Buckets,
 };
 use crate::{
     config::{
@@ -70,18 +72,10 @@ use crate::{
 /// The most roaming hosts that are solicited when only a MAC address is known.
 const MAX_GUESSES: usize = 64;
 
-/// A station, its part of the RSU's load when it last ran, and when its timer fires.
-struct Slot {
-    station: Box<Station>,
-    load: Load,
-    wake: Option<Instant>,
-}
-
+/// The state machine of a road-side unit.
 pub struct RoadSideUnit {
     shared: Shared,
-    stations: BTreeMap<Host, Slot>,
-    /// When each station next has something to do.
-    timers: Deadlines<Host>,
+    stations: Stations,
     /// Allows one Solicit-Map-Request a second for each ITR and station.
     smrs: Buckets,
 }
@@ -90,8 +84,7 @@ impl RoadSideUnit {
     pub fn new(config: Rsu, limits: Limits, links: Links, now: Instant, rng: StdRng) -> Self {
         Self {
             shared: Shared::new(config, limits, links, now, rng),
-            stations: BTreeMap::new(),
-            timers: Deadlines::default(),
+            stations: Stations::default(),
             smrs: Buckets::new(4096, 1),
         }
     }
@@ -112,8 +105,8 @@ impl RoadSideUnit {
             // Each station starts afresh, with or without a ledger, and stays where it is.
             let here: Vec<_> = self
                 .stations
-                .keys()
-                .filter_map(|&host| Some((host, self.attachment(host)?)))
+                .iter()
+                .filter_map(|(host, station)| Some((host, station.attachment()?)))
                 .collect();
             for (host, at) in here {
                 self.edit(host, |station, shared| station.inherit(at, shared));
@@ -131,16 +124,14 @@ impl RoadSideUnit {
 
     /// Forgets every station, because the router is about to stop being an RSU.
     pub fn shut_down(&mut self) {
-        for host in self.stations.keys().copied().collect::<Vec<_>>() {
-            self.forget(host);
+        for host in self.stations.hosts() {
+            self.stations.forget(host, &mut self.shared);
         }
     }
 
     /// Has the kernel deliver to every station in range, because this process is about to end.
     pub fn leave_to_kernel(&mut self) {
-        for Slot { station, .. } in self.stations.values_mut() {
-            station.leave_to_kernel(&mut self.shared);
-        }
+        self.stations.leave_to_kernel(&mut self.shared);
     }
 
     /// Goes on delivering to a station that an earlier process left in the kernel.
@@ -154,15 +145,12 @@ impl RoadSideUnit {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.timers.earliest()
+        self.stations.next_deadline()
     }
 
     /// Fires the one timer that is most overdue, so that the caller can serve packets in between.
     pub fn on_timer(&mut self, around: Surroundings) {
-        if let Some(host) = self.timers.pop_due(self.shared.now) {
-            self.stations
-                .entry(host)
-                .and_modify(|slot| slot.wake = None);
+        if let Some(host) = self.stations.pop_due(self.shared.now) {
             self.run(host, around, |station, shared| {
                 station.on_timer(shared, around)
             });
@@ -249,7 +237,7 @@ impl RoadSideUnit {
         }
         // What far RSUs say of their stations must leave room for those that packets come for.
         let has_room =
-            self.stations.len() - self.shared.load.here < self.shared.limits.stations as usize / 3;
+            self.stations.absent(&self.shared) < self.shared.limits.stations as usize / 3;
         if matches!(body, Body::Presence(_)) {
             self.shared.silent_claimants.remove(&from.rloc);
         }
@@ -261,6 +249,7 @@ impl RoadSideUnit {
         if body == Body::Claim {
             // What we are about to take over belongs in our answer. The claimant will ask again.
             if self
+                .stations
                 .get(host)
                 .is_some_and(|station| station.defers_claim(nonce, now))
             {
@@ -303,11 +292,7 @@ impl RoadSideUnit {
             .map(|&eid| self.station_for(Host::first_of(eid)))
             .collect();
         hosts.retain(|&host| self.add(host, false));
-        let all = || {
-            self.stations
-                .iter()
-                .map(|(&host, slot)| (host, &slot.station))
-        };
+        let all = || self.stations.iter();
         let known: Vec<_> = all()
             .filter(|(_, it)| it.search.mac == Some(mac))
             .map(|(host, _)| host)
@@ -363,7 +348,8 @@ impl RoadSideUnit {
             Radio::Eid(host) => vec![self.station_for(host)],
             Radio::Mac(mac) => {
                 self.shared.attached.remove(&mac);
-                self.visitors()
+                self.stations
+                    .visitors()
                     .filter(|(_, at)| at.mac == mac)
                     .map(|(host, _)| host)
                     .collect()
@@ -399,27 +385,33 @@ impl RoadSideUnit {
 
     /// Where a station's packets are being delivered, if they are.
     pub fn attachment(&self, station: Host) -> Option<Attachment> {
-        self.get(station)?.attachment()
+        self.stations.get(station)?.attachment()
     }
 
     /// Whether the kernel may deliver to a station, because nothing has to go first.
     pub fn is_flowing(&self, station: Host) -> bool {
-        self.get(station)
+        self.stations
+            .get(station)
             .is_some_and(|station| station.gate.is_some())
     }
 
     /// The stations that this process has heard, and that have not left.
     pub fn stations_here(&self) -> impl Iterator<Item = Host> {
         let is_heard = |host: &Host| {
-            self.get(*host)
+            self.stations
+                .get(*host)
                 .is_some_and(|station| station.heard.is_some())
         };
-        self.visitors().map(|(host, _)| host).filter(is_heard)
+        self.stations
+            .visitors()
+            .map(|(host, _)| host)
+            .filter(is_heard)
     }
 
     /// The station that speaks from a MAC address, in the instance and address family of `like`.
     pub fn station_at(&self, from: Attachment, like: Host) -> Option<Host> {
-        self.visitors()
+        self.stations
+            .visitors()
             .find(|&(host, at)| at == from && host.is_like(like))
             .map(|(host, _)| host)
     }
@@ -427,20 +419,20 @@ impl RoadSideUnit {
     /// The station that has this MAC address, here or not, in the instance and family of `like`.
     pub fn station_with_mac(&self, mac: Mac, like: Host) -> Option<Host> {
         let mut all = self.stations.iter().filter(|(host, _)| host.is_like(like));
-        all.find(|(_, slot)| slot.station.search.mac == Some(mac))
-            .map(|(host, _)| *host)
+        all.find(|(_, station)| station.search.mac == Some(mac))
+            .map(|(host, _)| host)
     }
 
     /// Whether a MAC address is that of a station which another RSU serves, and we only overhear.
     pub fn is_served_elsewhere(&self, mac: Mac) -> bool {
-        self.stations.values().any(|Slot { station, .. }| {
+        self.stations.iter().any(|(_, station)| {
             station.search.mac == Some(mac) && station.search.is_served_elsewhere(self.shared.now)
         })
     }
 
     /// The ITR that last sent a multicast packet for a station.
     pub fn multicast_itr(&self, station: Host) -> Option<IpAddr> {
-        self.get(station)?.other_itr
+        self.stations.get(station)?.other_itr
     }
 
     /// The RSUs from which a vehicle may come.
@@ -471,7 +463,7 @@ impl RoadSideUnit {
     }
 
     pub fn station_status(&self, host: Host) -> Option<status::Station> {
-        let station = self.get(host)?;
+        let station = self.stations.get(host)?;
         let link = station
             .at
             .and_then(|at| self.shared.links.access_link(at.port));
@@ -494,8 +486,8 @@ impl RoadSideUnit {
 
     /// The stations that are here, and those for which packets are held, in order of address.
     pub fn status(&self) -> status::Stations {
-        let (stations, expected) = (self.stations.keys())
-            .filter_map(|&host| self.station_status(host))
+        let (stations, expected) = (self.stations.iter())
+            .filter_map(|(host, _)| self.station_status(host))
             .filter(|station| station.state == Presence::Present || station.held > 0)
             .partition(|station| station.state == Presence::Present);
         status::Stations { stations, expected }
@@ -505,118 +497,29 @@ impl RoadSideUnit {
         self.shared.config.may_roam(host.into())
     }
 
-    fn get(&self, host: Host) -> Option<&Station> {
-        Some(&self.stations.get(&host)?.station)
-    }
-
-    /// The stations that are in range, and where each is.
-    fn visitors(&self) -> impl Iterator<Item = (Host, Attachment)> {
-        self.stations
-            .iter()
-            .filter_map(|(&host, Slot { station, .. })| {
-                Some((host, station.visit.as_ref().and(station.at)?))
-            })
-    }
-
-    /// Adds a station unless it is there, and says whether it is now. Neither made-up sources nor a
-    /// scan can take more than three quarters of the table.
     fn add(&mut self, host: Host, is_heard: bool) -> bool {
-        if self.stations.contains_key(&host) {
-            return true;
-        }
-        if !self.may_roam(host) {
-            return false;
-        }
-        let (limit, all, here) = (
-            self.shared.limits.stations as usize,
-            self.stations.len(),
-            self.shared.load.here,
-        );
-        let alike = if is_heard { here } else { all - here };
-        if all >= limit || alike >= limit * 3 / 4 {
-            self.shared.drops.stations_full += 1;
-            return false;
-        }
-        let station = Station::new(host, self.shared.now).into();
-        self.stations.insert(
-            host,
-            Slot {
-                station,
-                load: Load::default(),
-                wake: None,
-            },
-        );
-        self.shared.emit(Outcome::Act(Action::Station(host, None)));
-        true
+        self.stations.add(host, is_heard, &mut self.shared)
     }
 
-    /// Gives a station an input, and lets it do all that has become due.
     fn run<T>(
         &mut self,
         host: Host,
         around: Surroundings,
         input: impl FnOnce(&mut Station, &mut Shared) -> T,
     ) -> Option<T> {
-        let (
-            Slot {
-                station,
-                load,
-                wake,
-            },
-            shared,
-        ) = (self.stations.get_mut(&host)?, &mut self.shared);
-        let result = input(station, shared);
-        let next = station.run(shared.load.bytes - load.bytes, shared, around);
-        let old = std::mem::replace(load, station.load(shared.now));
-        shared.load.replace(old, *load);
-        match next {
-            // An early call does no harm, and not moving the timer for each packet saves much.
-            Some(at) if wake.is_some_and(|wake| wake <= at) => {}
-            Some(at) => {
-                *wake = Some(at);
-                self.timers.set(host, at);
-            }
-            None => self.forget(host),
-        }
-        Some(result)
+        self.stations.run(host, &mut self.shared, around, input)
     }
 
-    /// As [`Self::run`], but what becomes due is left to the station's timer, which fires at once.
     fn edit(&mut self, host: Host, input: impl FnOnce(&mut Station, &mut Shared)) {
-        if let Some(Slot {
-            station,
-            load,
-            wake,
-        }) = self.stations.get_mut(&host)
-        {
-            input(station, &mut self.shared);
-            station.set_gate(&mut self.shared);
-            let old = std::mem::replace(load, station.load(self.shared.now));
-            self.shared.load.replace(old, *load);
-            *wake = Some(self.shared.now);
-            self.timers.set(host, self.shared.now);
-        }
-    }
-
-    fn forget(&mut self, host: Host) {
-        if let Some(Slot {
-            mut station, load, ..
-        }) = self.stations.remove(&host)
-        {
-            station.depart(false, &mut self.shared);
-            station.backlog.clear(&mut self.shared);
-            self.shared.load.replace(load, Load::default());
-            self.timers.remove(&host);
-            self.shared.emit(Outcome::Act(Action::ForgetStation(host)));
-        }
+        self.stations.edit(host, &mut self.shared, input);
     }
 
     /// Drops the stations that the settings or the links no longer allow.
     fn review_stations(&mut self) {
-        for host in self.stations.keys().copied().collect::<Vec<_>>() {
+        for host in self.stations.hosts() {
             let port = self.attachment(host).map(|at| at.port);
             if !self.may_roam(host) {
-                self.forget(host);
+                self.stations.forget(host, &mut self.shared);
             } else if port.is_some_and(|port| self.shared.links.access_link(port).is_none()) {
                 self.edit(host, |station, shared| station.depart(false, shared));
             }

@@ -24,6 +24,7 @@ use crate::{
     wire::handover::{Body, Mark, NEAR_HOPS, Page, Presence},
 };
 
+/// What an RSU knows of one roaming EID.
 pub struct Station {
     host: Host,
     /// The address by which ITRs know it: its own, or one in a network behind it.
@@ -84,9 +85,7 @@ impl Station {
     }
 
     fn is_flowing(&self) -> bool {
-        self.visit
-            .as_ref()
-            .is_some_and(|it| it.claim.is_none() && !it.is_stalled())
+        self.visit.as_ref().is_some_and(|it| it.is_flowing())
     }
 
     pub fn load(&self, now: Instant) -> Load {
@@ -130,17 +129,10 @@ impl Station {
     /// Its timer has fired. While the kernel delivers to it, only the kernel knows what it has sent.
     pub fn on_timer(&mut self, shared: &mut Shared, around: Surroundings) {
         let Some(visit) = &mut self.visit else { return };
-        let activity = around.kernel.activity(self.host);
-        visit.delivered = activity.delivered;
+        let (activity, multicast_itr) = visit.read_kernel(self.host, shared, around);
+        self.other_itr = multicast_itr.or(self.other_itr);
         if let Some((itr, at)) = activity.itr.zip(activity.delivered) {
             self.reports.note_if_recent(itr, at, shared.now);
-        }
-        if !shared.config.holds() {
-            for group in around.routing.groups_of(self.host) {
-                let activity = around.kernel.activity(group);
-                visit.delivered = visit.delivered.max(activity.delivered);
-                self.other_itr = activity.itr.or(self.other_itr);
-            }
         }
         if let Some(at) = activity.heard {
             self.on_sign(at, Sign::Frame, shared);
@@ -172,23 +164,9 @@ impl Station {
             }
         }
         if shared.config.holds() {
-            let is_clear = self.is_flowing() && self.backlog.is_clear();
-            let standing = match self
-                .visit
-                .as_mut()
-                .and_then(|visit| visit.downlink.as_mut())
-                .filter(|_| is_clear)
-            {
-                Some(_) if !is_delivered => Standing::Ready,
-                Some(downlink) => {
-                    if downlink.on_kernel_delivery(arrival.at) {
-                        Standing::Sent
-                    } else {
-                        Standing::Held
-                    }
-                }
-                None => Standing::Held,
-            };
+            let delivered = is_delivered.then_some(arrival.at);
+            let visit = self.visit.as_mut();
+            let standing = visit.map_or(Standing::Held, |it| it.standing(delivered, &self.backlog));
             return self.backlog.add(arrival, standing, shared);
         }
         let station = is_unicast.then_some(self.host);

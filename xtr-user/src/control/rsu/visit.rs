@@ -1,12 +1,15 @@
 //! One stay of a station in range of this RSU.
 
-use std::time::{Duration, Instant};
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant},
+};
 
 use xtr_common::UNTAGGED;
 
 use super::{
-    backlog::Backlog,
-    boundary::Outcome,
+    backlog::{Backlog, Standing},
+    boundary::{Outcome, Surroundings},
     claim::Claim,
     downlink::Downlink,
     ledger::Ledger,
@@ -14,7 +17,7 @@ use super::{
     reports::REPORT_INTERVAL,
     shared::{Shared, Wake},
 };
-use crate::control::plane::{Attachment, Host};
+use crate::control::plane::{Activity, Attachment, Host};
 
 /// How often a station without traffic is looked at, and when its traffic counts as over.
 const IDLE_POLL: Duration = Duration::from_millis(100);
@@ -33,6 +36,7 @@ pub enum Sign {
     Answer(u8),
 }
 
+/// The state that lasts from when a station is heard until it has gone.
 pub struct Visit {
     /// While this lasts, the station's packets are held.
     pub claim: Option<Box<Claim>>,
@@ -41,7 +45,7 @@ pub struct Visit {
     /// An earlier process was serving it, and this one has not heard it.
     pub is_unheard: bool,
     /// When the kernel last delivered to it.
-    pub delivered: Option<Instant>,
+    delivered: Option<Instant>,
     /// The radio has worked at some time in this visit.
     has_worked: bool,
     /// When it was last heard before the present stall, if the radio had worked until then.
@@ -80,6 +84,44 @@ impl Visit {
             backlog.take_custody(shared.now - INHERITED_DOUBT - shared.config.hold);
         }
         visit
+    }
+
+    /// What the kernel has noted of the station, and the ITR of its multicast groups if only the
+    /// kernel sees their packets.
+    pub fn read_kernel(
+        &mut self,
+        host: Host,
+        shared: &Shared,
+        around: Surroundings,
+    ) -> (Activity, Option<IpAddr>) {
+        let (activity, mut multicast_itr) = (around.kernel.activity(host), None);
+        self.delivered = activity.delivered;
+        if !shared.config.holds() {
+            for group in around.routing.groups_of(host) {
+                let activity = around.kernel.activity(group);
+                self.delivered = self.delivered.max(activity.delivered);
+                multicast_itr = activity.itr.or(multicast_itr);
+            }
+        }
+        (activity, multicast_itr)
+    }
+
+    /// How a new packet stands, which the kernel has delivered at the time given, or has not.
+    pub fn standing(&mut self, delivered: Option<Instant>, backlog: &Backlog) -> Standing {
+        let is_clear = self.is_flowing() && backlog.is_clear();
+        let Some(downlink) = self.downlink.as_mut().filter(|_| is_clear) else {
+            return Standing::Held;
+        };
+        match delivered.map(|at| downlink.on_kernel_delivery(at)) {
+            None => Standing::Ready,
+            Some(true) => Standing::Sent,
+            Some(false) => Standing::Held,
+        }
+    }
+
+    /// Whether packets may go to the radio.
+    pub fn is_flowing(&self) -> bool {
+        self.claim.is_none() && !self.is_stalled()
     }
 
     pub fn is_busy(&self, now: Instant) -> bool {
