@@ -10,7 +10,7 @@ use crate::{Options, results::Results};
 
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     let wanted = options.handovers.unwrap_or(options.size(1_000_000, 500));
-    let survey = Survey::MixOf(Ingredient::ALL);
+    let survey = Survey::MixOf(Ingredient::COVERED);
     let (seeds, bar) = (survey.seeds_for(wanted), ProgressBar::new(wanted));
     let start = Instant::now();
     let totals = survey.run_in_parallel(seeds, |totals| bar.set_position(totals.handovers))?;

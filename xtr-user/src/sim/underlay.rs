@@ -1,6 +1,6 @@
 //! The network between the routers: a link in each direction between every two nodes.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use rand::RngExt;
 
@@ -36,7 +36,7 @@ pub struct Underlay {
     /// The share of xtr's hand-over messages that is lost, on any link.
     pub handover_loss: f64,
     /// By sender and receiver: the link if it is not the usual one, and its last packet's arrival.
-    links: BTreeMap<(NodeId, NodeId), (Option<Link>, Duration)>,
+    links: Vec<Vec<(Option<Link>, Duration)>>,
 }
 
 impl Underlay {
@@ -44,12 +44,23 @@ impl Underlay {
         Self {
             usual: Link::with_delay(Duration::from_micros(100)),
             handover_loss: 0.0,
-            links: BTreeMap::new(),
+            links: Vec::new(),
         }
     }
 
+    fn link(&mut self, from: NodeId, to: NodeId) -> &mut (Option<Link>, Duration) {
+        let nodes = from.0.max(to.0) + 1;
+        if self.links.len() < nodes {
+            self.links.resize(nodes, Vec::new());
+            for row in &mut self.links {
+                row.resize(nodes, Default::default());
+            }
+        }
+        &mut self.links[from.0][to.0]
+    }
+
     pub fn set_link(&mut self, from: NodeId, to: NodeId, link: Link) {
-        self.links.entry((from, to)).or_default().0 = Some(link);
+        self.link(from, to).0 = Some(link);
     }
 
     /// When a packet that is sent `now` arrives; `None` if it is lost.
@@ -60,10 +71,11 @@ impl Underlay {
         (from, to): (NodeId, NodeId),
         is_handover: bool,
     ) -> Option<Duration> {
-        let (link, last) = self.links.entry((from, to)).or_default();
-        let link = link.unwrap_or(self.usual);
+        let (usual, handover_loss) = (self.usual, self.handover_loss);
+        let (link, last) = self.link(from, to);
+        let link = link.unwrap_or(usual);
         let mut loses = |share: f64| share > 0.0 && rng.random_bool(share);
-        if loses(link.loss) || is_handover && loses(self.handover_loss) {
+        if loses(link.loss) || is_handover && loses(handover_loss) {
             return None;
         }
         let arrival = now + link.delay + up_to(rng, link.jitter);

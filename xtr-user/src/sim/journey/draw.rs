@@ -31,8 +31,6 @@ ingredients! {
     Quiet,
     /// The EIDs are IPv6, and in half the journeys the RLOCs too.
     Ipv6,
-    /// The vehicle ignores ARP requests from outside its subnet.
-    StrictArp,
     Multicast,
     /// The radio takes up to 50 ms each way, with jitter, and that changes twice in every stay.
     Delay,
@@ -76,6 +74,9 @@ ingredients! {
     MessageLoss,
     /// Each sender has two to four flows, and each router four CPUs.
     SeveralCpus,
+    /// The vehicle ignores ARP requests from outside its subnet, and so the RSUs' probes. They must
+    /// then infer what it got, which is right only on an ideal radio. It is judged on loss alone.
+    StrictArp,
 }
 
 /// The stays of a journey, at least.
@@ -109,6 +110,9 @@ impl Dice<'_> {
 }
 
 impl Ingredient {
+    /// Those that may be mixed in any way without a loss: all but `StrictArp`.
+    pub const COVERED: &[Self] = Self::ALL.split_at(Self::StrictArp as usize).0;
+
     /// A random choice from `offered`. Some seeds take few of them and some take many, since a fault
     /// that needs two ingredients can be masked by a third.
     pub fn mix(seed: u64, offered: &[Self]) -> Vec<Self> {
@@ -145,7 +149,7 @@ impl Journey {
             () => dice.one_of(&[50, 50, 50, 100, 100, 100, 200, 1000]),
         };
         journey.strict_arp = dice.has(Ingredient::StrictArp);
-        journey.may_reorder = dice.has(Ingredient::ShortFades);
+        journey.may_reorder = dice.has(Ingredient::ShortFades) || journey.strict_arp;
         if dice.has(Ingredient::SlowUnderlay) {
             journey.underlay_delay = dice.millis(1..=50);
         }

@@ -2,6 +2,7 @@
 
 use std::{
     fmt::{self, Write},
+    ops::Add,
     time::Duration,
 };
 
@@ -35,6 +36,8 @@ pub struct HandOver {
 pub struct Verdict {
     /// The packets for the vehicle.
     pub downlink: Tally,
+    /// The same for each sender.
+    pub senders: Vec<Tally>,
     /// Those from it. What it sends in a gap is always lost.
     pub uplink: Tally,
     pub handovers: Vec<HandOver>,
@@ -111,8 +114,14 @@ impl Journey {
         faults.sort_unstable();
         let mut copies = Vec::from_iter(flows.clone().flat_map(|flow| traffic.copies(flow)));
         copies.sort_unstable();
+        let sum = |flows: &[FlowId]| {
+            let tallies = flows.iter().map(|&flow| traffic.tally(flow));
+            tallies.fold(Tally::default(), Add::add)
+        };
+        let by_sender = downlink.chunk_by(|&a, &b| traffic.flow(a).from == traffic.flow(b).from);
         Verdict {
-            downlink: flows.fold(Tally::default(), |sum, flow| sum + traffic.tally(flow)),
+            downlink: sum(downlink),
+            senders: by_sender.map(sum).collect(),
             uplink: uplink.map(|flow| traffic.tally(flow)).unwrap_or_default(),
             handovers,
             steady_copies: copies.get(copies.len() / 2).copied().unwrap_or(0),

@@ -127,6 +127,9 @@ impl Network {
             && let Some(packet) = self.traffic.identify(&frame[ETH..])
         {
             self.traffic.count_copy(packet);
+            if self.trace.is_pending(self.clock.now) {
+                self.trace.names.learn(&frame[ETH..], packet);
+            }
         }
         let arrival = (self.underlay).carry(&mut self.rng, self.clock.now, (from, to), false);
         self.note_frame(Actor::Node(from), &frame, false, |network, what| {
@@ -147,7 +150,7 @@ impl Network {
                 .carry(&mut self.rng, now, (from, to), is_handover)
         });
         if self.trace.is_on(now) {
-            let (subject, what) = trace::describe_message(payload);
+            let (subject, what) = trace::describe_message(&self.trace.names, payload);
             let line = format!("→ {}: {what}{}", datagram.to.ip(), fate(arrival));
             (self.trace).note(now, &self.nodes[from.0].name, subject, line);
         }

@@ -65,7 +65,7 @@ impl Node {
 
     pub fn next_deadline(&self, clock: Clock) -> Option<Instant> {
         match &self.role {
-            Role::Router(node) => node.router.next_deadline(),
+            Role::Router(node) => node.deadline,
             Role::MapServer(node) => node.server.next_deadline(),
             Role::Registrant(registrant) => registrant.next_deadline(clock),
             Role::Foreign => None,

@@ -1,6 +1,6 @@
 //! A tunnel router: the real [`Router`] on a modelled data plane.
 
-use std::{collections::VecDeque, net::IpAddr, sync::Arc};
+use std::{collections::VecDeque, net::IpAddr, sync::Arc, time::Instant};
 
 use anyhow::{Context, Result, ensure};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -23,6 +23,8 @@ pub struct RouterNode {
     pub router: Router,
     pub datapath: Datapath,
     pub is_rsu: bool,
+    /// The router's next deadline, as it was when it last ran out of inputs.
+    pub deadline: Option<Instant>,
     actions: Vec<Action>,
     /// The router was started or told something, and its actions have not been taken yet.
     has_actions: bool,
@@ -56,6 +58,7 @@ impl RouterNode {
             router: Router::new(start, clock.instant(), clock.wall(), rng),
             datapath,
             is_rsu,
+            deadline: None,
             actions: Vec::new(),
             has_actions: true,
         })
@@ -86,10 +89,12 @@ impl RouterNode {
         } else if let Some(Datagram { from, to, payload }) = inbox.pop_front() {
             self.router
                 .on_datagram(from, to.ip(), &payload, &self.datapath);
-        } else if self.router.next_deadline().is_some_and(|at| at <= now) {
-            self.router.on_timer(&self.datapath);
         } else {
-            return false;
+            self.deadline = self.router.next_deadline();
+            if self.deadline.is_none_or(|at| now < at) {
+                return false;
+            }
+            self.router.on_timer(&self.datapath);
         }
         self.act(verbose, out);
         true

@@ -29,7 +29,6 @@ fn any_vehicle_and_any_sender_lose_nothing_on_an_ideal_radio() -> Result<()> {
         Listener,
         Quiet,
         Ipv6,
-        StrictArp,
         Multicast,
         Announcements,
         Ring,

@@ -1,6 +1,8 @@
 //! A readable account of a run. A run repeats exactly, so nothing is recorded until one has failed:
 //! it is then run again, with a trace of the time around its first fault.
 
+mod messages;
+
 use std::{
     cell::RefCell,
     collections::BTreeSet,
@@ -11,14 +13,11 @@ use std::{
     time::Duration,
 };
 
+pub use self::messages::{PacketNames, describe_message, is_handover};
 use super::{
     host::Signal,
     kernel::parse::{ETH, any_packet},
     traffic::{Numbered, Traffic},
-};
-use crate::wire::{
-    Message, Record,
-    handover::{self, Handover},
 };
 
 /// A focused trace follows this many packets on each side of the one in focus.
@@ -42,6 +41,7 @@ pub struct Trace {
     focus: Option<Numbered>,
     /// The repeated lines that have been shown.
     shown: BTreeSet<String>,
+    pub names: PacketNames,
     text: String,
 }
 
@@ -53,6 +53,11 @@ impl Trace {
             focus,
             ..Self::default()
         }
+    }
+
+    /// Whether any of the run from now on is recorded.
+    pub fn is_pending(&self, now: Duration) -> bool {
+        now < self.window.end
     }
 
     pub fn is_on(&self, now: Duration) -> bool {
@@ -157,46 +162,6 @@ pub fn describe_frame(traffic: &Traffic, frame: &[u8]) -> (Subject, String) {
             ),
             None => "a frame that is not IP".into(),
         },
-    };
-    (Subject::Other, text)
-}
-
-/// Whether a control message is one of xtr's own about a hand-over.
-pub fn is_handover(payload: &[u8]) -> bool {
-    const EXTENSION: u16 = 0xf000;
-    payload.starts_with(&(EXTENSION | handover::SUB_TYPE).to_be_bytes())
-}
-
-pub fn describe_message(payload: &[u8]) -> (Subject, String) {
-    let records = |name: &str, records: &[Record]| {
-        let one = |record: &Record| {
-            let locators = record.locators.iter().map(|it| it.address.to_string());
-            format!("{} → [{}]", record.eid, Vec::from_iter(locators).join(" "))
-        };
-        let records = Vec::from_iter(records.iter().map(one)).join(", ");
-        format!("{name} {records}")
-    };
-    let text = match Message::decode(payload) {
-        Ok(Message::MapRequest(it)) if it.probe => return (Subject::Routine, "a probe".into()),
-        Ok(Message::MapReply(it)) if it.probe => return (Subject::Routine, "a probe reply".into()),
-        Ok(Message::MapRequest(it)) if it.smr => "an SMR".into(),
-        Ok(Message::MapRequest(_)) => "a Map-Request".into(),
-        Ok(Message::Ecm(ecm)) => match ecm.request().and_then(|it| it.queries.first()) {
-            Some(query) => format!("a Map-Request for {}", query.eid),
-            None => "an encapsulated message".into(),
-        },
-        Ok(Message::MapReply(it)) => records("a Map-Reply", &it.records),
-        Ok(Message::MapRegister(it)) => records("a Map-Register", &it.records),
-        Ok(Message::MapNotify(it)) => records("a Map-Notify", &it.records),
-        Ok(Message::MapNotifyAck(_)) => "a Map-Notify-Ack".into(),
-        Ok(Message::Extension { body, .. }) => match Handover::decode(&body) {
-            Some(it) => format!(
-                "{:?} for {} (nonce {:04x})",
-                it.body, it.eid, it.nonce as u16
-            ),
-            None => "an unknown extension".into(),
-        },
-        Err(error) => format!("a malformed message: {error}"),
     };
     (Subject::Other, text)
 }
