@@ -29,8 +29,7 @@ mod printable;
 pub mod route;
 #[doc(hidden)]
 pub mod sim;
-#[doc(hidden)]
-pub mod status;
+mod status;
 mod store;
 #[doc(hidden)]
 pub mod wire;

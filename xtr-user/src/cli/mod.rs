@@ -38,7 +38,7 @@ use output::Output;
 /// A LISP router with an XDP data plane and hand-overs that lose nothing.
 #[derive(Parser)]
 #[command(name = "xtr", version)]
-pub struct Cli {
+pub(crate) struct Cli {
     /// Print JSON instead of text
     #[arg(long, global = true)]
     json: bool,

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-pub use crate::printable::escape;
+pub(crate) use crate::printable::escape;
 
 /// Standard output. Write to it with `writeln!(out, ..)?`: when the reader has gone, as `head`
 /// does, that error ends the command quietly, where `println!` would panic.
@@ -15,7 +15,7 @@ pub struct Output {
 }
 
 impl Output {
-    pub fn print_json(&mut self, value: &impl Serialize) -> io::Result<()> {
+    pub(crate) fn print_json(&mut self, value: &impl Serialize) -> io::Result<()> {
         writeln!(self, "{}", serde_json::to_string_pretty(value)?)
     }
 

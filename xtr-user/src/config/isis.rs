@@ -13,11 +13,11 @@ use super::{Invalid, peer::load_key};
 use crate::wire::auth::Key as Secret;
 
 /// With these two limits, a node's LSP always fits one fragment.
-pub const MAX_INTERFACES: usize = 16;
-pub const MAX_RLOCS: usize = 16;
+pub(crate) const MAX_INTERFACES: usize = 16;
+pub(crate) const MAX_RLOCS: usize = 16;
 const MAX_KEYS: usize = 16;
 /// One more would take the link out of routing (RFC 5305 §3).
-pub const MAX_METRIC: u32 = 0xff_fffe;
+pub(crate) const MAX_METRIC: u32 = 0xff_fffe;
 
 /// TLVs that xtr sends, or that routers commonly parse: they may drop an LSP in which one of these
 /// holds a position.
@@ -105,7 +105,7 @@ pub enum PduClass {
 }
 
 impl PduClass {
-    pub fn all() -> Vec<Self> {
+    pub(crate) fn all() -> Vec<Self> {
         vec![Self::Hello, Self::Lsp, Self::Snp]
     }
 }

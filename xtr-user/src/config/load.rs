@@ -15,7 +15,7 @@ const LARGEST_FILE: u64 = 256 << 20;
 /// A setting that is well-formed and still wrong.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{key}: {message}")]
-pub struct Invalid {
+pub(crate) struct Invalid {
     key: String,
     message: String,
 }

@@ -158,7 +158,7 @@ impl Default for EtcdSettings {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum StoreSettings {
+pub(crate) enum StoreSettings {
     Memory,
     Embedded,
     Etcd(EtcdSettings),
@@ -232,7 +232,7 @@ impl<'de> Deserialize<'de> for Scope {
 pub struct Network(IpNet);
 
 impl Network {
-    pub fn any_holds(networks: &[Self], address: IpAddr) -> bool {
+    pub(crate) fn any_holds(networks: &[Self], address: IpAddr) -> bool {
         networks.iter().any(|network| network.0.contains(&address))
     }
 }
@@ -258,7 +258,7 @@ fn require(holds: bool, table: &str, key: &str, message: &str) -> Result<(), Inv
 }
 
 impl MapServer {
-    pub fn store(&self) -> StoreSettings {
+    pub(crate) fn store(&self) -> StoreSettings {
         match &self.etcd {
             Some(etcd) => StoreSettings::Etcd(etcd.clone()),
             None if self.persist => StoreSettings::Embedded,

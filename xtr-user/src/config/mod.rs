@@ -7,18 +7,19 @@ use serde::{Deserialize, Serialize};
 pub mod isis;
 mod load;
 pub mod map_server;
-pub mod mapping;
-pub mod node;
-pub mod peer;
-pub mod position;
-pub mod rsu;
-pub mod text;
-pub mod web;
+pub(crate) mod mapping;
+pub(crate) mod node;
+pub(crate) mod peer;
+pub(crate) mod position;
+pub(crate) mod rsu;
+pub(crate) mod text;
+pub(crate) mod web;
 pub mod xtr;
 
-pub use load::{Error, Invalid};
+pub use load::Error;
+pub(crate) use load::Invalid;
 
-pub const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
+pub(crate) const DEFAULT_PATH: &str = "/etc/xtr/xtr.toml";
 
 /// A config file. A role is on when its table is present. It serialises with its keys hidden.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -63,7 +64,7 @@ impl Config {
     }
 
     /// The tables that are present, but for `[node]`.
-    pub fn roles(&self) -> Vec<&'static str> {
+    pub(crate) fn roles(&self) -> Vec<&'static str> {
         let tables: &[(&str, bool)] = &[
             ("xtr", self.xtr.is_some()),
             ("rsu", self.rsu.is_some()),

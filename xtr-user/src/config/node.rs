@@ -81,7 +81,7 @@ impl Node {
     /// Finds where a node keeps its state and its pins in the text of a config that is wrong
     /// elsewhere, or is not even TOML. Relative paths start from `directory`. It gives `None` if
     /// those two settings cannot be read themselves.
-    pub fn salvage(text: &str, directory: &Path) -> Option<Self> {
+    pub(crate) fn salvage(text: &str, directory: &Path) -> Option<Self> {
         let whole = text.parse::<toml::Table>().ok();
         let mut node = Self::default();
         for (key, path) in [
@@ -111,7 +111,7 @@ impl Node {
 
     /// The directory of this node's own pins, such as `/sys/fs/bpf/xtr/var-lib-xtr`. It is named
     /// after the state directory, which no two nodes share, and has no dot, which bpffs forbids.
-    pub fn pins(&self) -> PathBuf {
+    pub(crate) fn pins(&self) -> PathBuf {
         let path = self.state_dir.as_os_str().as_bytes();
         let name: String = (path.strip_prefix(b"/").unwrap_or(path).iter())
             .map(|&byte| match byte {

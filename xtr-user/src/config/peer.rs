@@ -128,7 +128,11 @@ impl MapServer {
     }
 
     /// Checks a list found at `path`, such as `xtr.map-servers`, and reads its key files.
-    pub fn validate_all(servers: &mut [Self], path: &str, directory: &Path) -> Result<(), Invalid> {
+    pub(crate) fn validate_all(
+        servers: &mut [Self],
+        path: &str,
+        directory: &Path,
+    ) -> Result<(), Invalid> {
         for index in 0..servers.len() {
             let path = format!("{path}[{index}]");
             let address = servers[index].address;

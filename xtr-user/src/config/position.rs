@@ -42,7 +42,7 @@ pub struct Position {
 
 /// A receiver that has to be read.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Stream {
+pub(crate) enum Stream {
     Gpsd(String),
     NmeaTcp(String),
     NmeaDevice(PathBuf, Option<u32>),
@@ -69,7 +69,7 @@ impl Default for Position {
 
 impl Position {
     /// `None` for a fixed position.
-    pub fn stream(&self) -> Option<Stream> {
+    pub(crate) fn stream(&self) -> Option<Stream> {
         let nmea = self.nmea.as_ref().map(|nmea| match nmea.strip_prefix(TCP) {
             Some(address) => Stream::NmeaTcp(address.into()),
             None => Stream::NmeaDevice(nmea.into(), self.baud),

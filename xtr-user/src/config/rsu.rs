@@ -93,16 +93,16 @@ impl Default for Rsu {
 }
 
 impl Rsu {
-    pub fn may_roam(&self, eid: IpEid) -> bool {
+    pub(crate) fn may_roam(&self, eid: IpEid) -> bool {
         self.roaming.iter().any(|roaming| roaming.covers(&eid))
     }
 
-    pub fn holds(&self) -> bool {
+    pub(crate) fn holds(&self) -> bool {
         self.mode == Mode::Predictive && !self.hold.is_zero()
     }
 
     /// What the kernel's settings say of a router with this table, or without one.
-    pub fn kernel_mode(config: Option<&Self>) -> u8 {
+    pub(crate) fn kernel_mode(config: Option<&Self>) -> u8 {
         match config {
             Some(config) if config.holds() => xtr_common::rsu::HOLDING,
             Some(_) => xtr_common::rsu::PLAIN,
@@ -112,7 +112,7 @@ impl Rsu {
 
     /// `solicit-interval`, if the operator has chosen another. Otherwise the RSU fits its
     /// solicitations to the radio.
-    pub fn fixed_solicit_interval(&self) -> Option<Duration> {
+    pub(crate) fn fixed_solicit_interval(&self) -> Option<Duration> {
         Some(self.solicit_interval).filter(|&interval| interval != DEFAULT_SOLICIT_INTERVAL)
     }
 
@@ -125,7 +125,7 @@ impl Rsu {
     }
 
     /// A bit for each DSCP that is in a class.
-    pub fn urgent_dscps(&self) -> u64 {
+    pub(crate) fn urgent_dscps(&self) -> u64 {
         let all = self.classes.iter().flat_map(|class| &class.dscp);
         all.fold(0, |bits, dscp| bits | 1 << (dscp & MAX_DSCP))
     }

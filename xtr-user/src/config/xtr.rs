@@ -139,12 +139,12 @@ pub(super) fn require_unicast(key: &str, addresses: &[IpAddr]) -> Result<(), Inv
 }
 
 impl Xtr {
-    pub fn instance_of(&self, interface: &str) -> u32 {
+    pub(crate) fn instance_of(&self, interface: &str) -> u32 {
         self.instances.get(interface).copied().unwrap_or(0)
     }
 
     /// Each once, though it may be on both sides.
-    pub fn interfaces(&self) -> impl Iterator<Item = &String> {
+    pub(crate) fn interfaces(&self) -> impl Iterator<Item = &String> {
         self.underlay.iter().chain(
             self.access
                 .iter()
@@ -264,7 +264,7 @@ impl Xtr {
 
 impl Limits {
     /// Room for every next hop, and for a second of each locator while one replaces the other.
-    pub fn hops(&self) -> u32 {
+    pub(crate) fn hops(&self) -> u32 {
         2 * self.locators + self.neighbours + self.stations
     }
 

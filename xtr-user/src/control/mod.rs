@@ -3,10 +3,10 @@
 pub mod map_server;
 pub mod output;
 pub mod plane;
-pub mod position;
-pub mod registrar;
-pub mod resolver;
+pub(crate) mod position;
+pub(crate) mod registrar;
+pub(crate) mod resolver;
 pub mod responder;
 pub mod router;
-pub mod rsu;
-pub mod schedule;
+pub(crate) mod rsu;
+pub(crate) mod schedule;

@@ -5,7 +5,7 @@
 
 mod context;
 mod isis;
-pub mod log;
+pub(crate) mod log;
 pub mod map_server;
 mod packet_socket;
 mod position;
@@ -15,7 +15,7 @@ mod roles;
 mod router;
 mod service;
 pub mod socket;
-pub mod state_dir;
-pub mod supervisor;
+pub(crate) mod state_dir;
+pub(crate) mod supervisor;
 mod web;
 mod wifi;

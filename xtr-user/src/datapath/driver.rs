@@ -1,14 +1,15 @@
 //! What an interface's driver can do with XDP.
 
-pub mod ethtool;
+pub(crate) mod ethtool;
 mod limits;
 
-pub use self::limits::{Card, Limit, ONE_PAGE_MTU, PULLS_HEADERS_SINCE, may_pull_headers};
+pub use self::limits::may_pull_headers;
+pub(crate) use self::limits::{Card, Limit, ONE_PAGE_MTU, PULLS_HEADERS_SINCE};
 use crate::netlink::{Netlink, Protocol, attribute};
 
 /// What the `netdev` family of generic netlink says of an interface, since Linux 6.3.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Features {
+pub(crate) struct Features {
     /// The driver runs programs itself, and they may redirect.
     pub native: bool,
     /// Frames can be redirected to the interface.
@@ -20,18 +21,18 @@ pub struct Features {
 }
 
 /// Whether frames can be redirected to an interface. A kernel that does not say is trusted.
-pub fn takes_redirects(ifindex: u32) -> bool {
+pub(crate) fn takes_redirects(ifindex: u32) -> bool {
     features(ifindex).is_none_or(|features| features.takes_redirects)
 }
 
 /// Whether a frame in several buffers can be redirected to an interface. A kernel that does not say is
 /// older than 6.3, and drops every such redirect.
-pub fn takes_multi_buffer(ifindex: u32) -> bool {
+pub(crate) fn takes_multi_buffer(ifindex: u32) -> bool {
     features(ifindex).is_some_and(|features| features.takes_multi_buffer)
 }
 
 /// Returns `None` if the kernel does not tell, or the interface has gone.
-pub fn features(ifindex: u32) -> Option<Features> {
+pub(crate) fn features(ifindex: u32) -> Option<Features> {
     // These numbers are those of linux/netdev.h.
     const CMD_DEV_GET: u8 = 1;
     const A_DEV_IFINDEX: u16 = 1;

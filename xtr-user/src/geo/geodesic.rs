@@ -27,7 +27,7 @@ impl Point {
     }
 
     /// The direction in which the geodesic leaves, in degrees clockwise from true north, 0 to 360.
-    pub fn bearing(self, to: Self) -> f64 {
+    pub(crate) fn bearing(self, to: Self) -> f64 {
         let (leaving, _arriving, _arc): (f64, f64, f64) = WGS84.inverse(
             self.latitude(),
             self.longitude(),
@@ -48,7 +48,7 @@ impl Point {
 
 impl Location {
     /// Metres between the centres. Height counts only if both have one.
-    pub fn distance(&self, to: &Self) -> f64 {
+    pub(crate) fn distance(&self, to: &Self) -> f64 {
         let rise = match (self.altitude_cm, to.altitude_cm) {
             (Some(a), Some(b)) => a.abs_diff(b) as f64 / 100.0,
             _ => 0.0,

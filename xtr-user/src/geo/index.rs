@@ -82,7 +82,7 @@ impl<V> Index<V> {
         self.len
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
@@ -104,7 +104,7 @@ impl<V> Index<V> {
         None
     }
 
-    pub fn remove(&mut self, location: &Location) -> Option<V> {
+    pub(crate) fn remove(&mut self, location: &Location) -> Option<V> {
         let (size, cube) = place(location);
         let grid = self.grids.get_mut(&size)?;
         let entries = grid.get_mut(&cube)?;
@@ -121,13 +121,14 @@ impl<V> Index<V> {
     }
 
     /// The value of exactly this location.
-    pub fn get(&self, location: &Location) -> Option<&V> {
+    #[cfg(test)]
+    pub(crate) fn get(&self, location: &Location) -> Option<&V> {
         let (size, cube) = place(location);
         let mut entries = self.grids.get(&size)?.get(&cube)?.iter();
         entries.find(|e| e.location == *location).map(|e| &e.value)
     }
 
-    pub fn get_mut(&mut self, location: &Location) -> Option<&mut V> {
+    pub(crate) fn get_mut(&mut self, location: &Location) -> Option<&mut V> {
         let (size, cube) = place(location);
         let mut entries = self.grids.get_mut(&size)?.get_mut(&cube)?.iter_mut();
         entries
@@ -136,6 +137,7 @@ impl<V> Index<V> {
     }
 
     /// In no particular order.
+    #[cfg(test)]
     pub fn iter(&self) -> impl Iterator<Item = (&Location, &V)> {
         let entries = self.grids.values().flat_map(HashMap::values).flatten();
         entries.map(|e| (&e.location, &e.value))
@@ -179,7 +181,7 @@ pub(super) mod tests {
     use crate::geo::Point;
 
     /// Anywhere, but mostly close to where coordinates misbehave.
-    pub fn points() -> impl Strategy<Value = Point> {
+    pub(crate) fn points() -> impl Strategy<Value = Point> {
         let awkward = [
             (90.0, 0.0),
             (-90.0, 45.0),
@@ -199,7 +201,7 @@ pub(super) mod tests {
     }
 
     /// Of every magnitude, and on both sides of each power of two.
-    pub fn radii() -> impl Strategy<Value = u32> {
+    pub(crate) fn radii() -> impl Strategy<Value = u32> {
         (0..26u32).prop_flat_map(|power| {
             prop_oneof![
                 Just((1u32 << power) - 1),
@@ -209,7 +211,7 @@ pub(super) mod tests {
         })
     }
 
-    pub fn locations() -> impl Strategy<Value = Location> {
+    pub(crate) fn locations() -> impl Strategy<Value = Location> {
         (
             points(),
             option::weighted(0.2, -50_000..900_000i64),

@@ -10,10 +10,12 @@ mod polyline;
 mod text;
 mod vector;
 
-pub use blur::blur;
+pub(crate) use blur::blur;
 pub use index::Index;
-pub use nmea::{Nmea, Sentence};
+pub(crate) use nmea::{Nmea, Sentence};
 pub use order::order_along_line;
-pub use point::{Fix, Location, Point, RangeError};
-pub use polyline::{Polyline, Projection};
-pub use text::{Axis, ParseError, parse_degrees, parse_metres};
+pub(crate) use point::RangeError;
+pub use point::{Fix, Location, Point};
+pub use polyline::Polyline;
+pub(crate) use polyline::Projection;
+pub(crate) use text::{Axis, parse_degrees, parse_metres};

@@ -34,7 +34,7 @@ impl Point {
         })
     }
 
-    pub fn from_milliarcseconds(latitude: i64, longitude: i64) -> Result<Self, RangeError> {
+    pub(crate) fn from_milliarcseconds(latitude: i64, longitude: i64) -> Result<Self, RangeError> {
         Self::new(
             latitude as f64 / MAS_PER_DEGREE,
             longitude as f64 / MAS_PER_DEGREE,
@@ -42,7 +42,7 @@ impl Point {
     }
 
     /// Latitude and longitude.
-    pub fn milliarcseconds(self) -> (i32, i32) {
+    pub(crate) fn milliarcseconds(self) -> (i32, i32) {
         (self.latitude, self.longitude)
     }
 

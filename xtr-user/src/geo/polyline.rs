@@ -24,7 +24,7 @@ struct Vertex {
 
 /// The place on a line that is nearest to a point.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Projection {
+pub(crate) struct Projection {
     /// Metres from the start of the line.
     pub along: f64,
     /// Metres from the line to the point.
@@ -61,11 +61,11 @@ impl Polyline {
         self.vertices.last().map_or(0.0, |v| v.along)
     }
 
-    pub fn points(&self) -> impl DoubleEndedIterator<Item = Point> {
+    pub(crate) fn points(&self) -> impl DoubleEndedIterator<Item = Point> {
         self.vertices.iter().map(|v| v.point)
     }
 
-    pub fn reverse(&mut self) {
+    pub(crate) fn reverse(&mut self) {
         let length = self.length();
         self.vertices.reverse();
         for vertex in &mut self.vertices {
@@ -86,7 +86,7 @@ impl Polyline {
     }
 
     /// The points of the part from `stretch.start` to `stretch.end`.
-    pub fn part(&self, stretch: &Range<f64>) -> Vec<Point> {
+    pub(crate) fn part(&self, stretch: &Range<f64>) -> Vec<Point> {
         let inner = self
             .vertices
             .iter()
@@ -98,7 +98,7 @@ impl Polyline {
     }
 
     /// Where the line passes a place twice, the first pass wins a tie.
-    pub fn project(&self, point: Point) -> Projection {
+    pub(crate) fn project(&self, point: Point) -> Projection {
         let target = Vector::from(point);
         let (mut along, mut nearest) = (0.0, f64::INFINITY);
         for leg in self.legs() {
@@ -115,7 +115,7 @@ impl Polyline {
     }
 
     /// The stretches of the line within `radius` metres of `centre`, in order.
-    pub fn within(&self, centre: Point, radius: f64) -> Vec<Range<f64>> {
+    pub(crate) fn within(&self, centre: Point, radius: f64) -> Vec<Range<f64>> {
         const DIAMETER_M: f64 = 12_742_000.0;
         let target = Vector::from(centre);
         let chord = DIAMETER_M * (radius / DIAMETER_M).min(std::f64::consts::FRAC_PI_2).sin();

@@ -227,7 +227,7 @@ impl FromStr for Location {
 
 impl Point {
     /// Latitude and longitude with the fewest decimals that give the same milliarcsecond back.
-    pub fn short_degrees(self) -> (f64, f64) {
+    pub(crate) fn short_degrees(self) -> (f64, f64) {
         let shorten = |degrees: f64| {
             let rounded = |scale: f64| (degrees * scale).round() / scale;
             [1.0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6]

@@ -34,7 +34,7 @@ pub struct Adjacency {
 
 impl State {
     /// The table of §3.2. A neighbour without the option is taken at its word.
-    pub fn after(self, received: Option<Self>) -> Self {
+    pub(crate) fn after(self, received: Option<Self>) -> Self {
         match (self, received) {
             (_, Some(Self::Down)) => Self::Initializing,
             // It still holds an adjacency that we do not, and must see us start again.

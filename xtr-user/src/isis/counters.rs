@@ -35,7 +35,7 @@ pub enum Refusal {
 
 impl Refusal {
     /// Whether this happens in a healthy network too.
-    pub fn is_routine(self) -> bool {
+    pub(crate) fn is_routine(self) -> bool {
         matches!(
             self,
             Self::ListenOnly | Self::NoAdjacency | Self::OtherCircuit

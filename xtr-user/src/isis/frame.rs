@@ -3,15 +3,15 @@
 /// Where PDUs go on a point-to-point circuit over Ethernet (RFC 5309 §4.1).
 const ALL_SYSTEMS: [u8; 6] = [0x09, 0x00, 0x2b, 0x00, 0x00, 0x05];
 /// Every group to which a router may send a PDU: the one above, and those of levels 1 and 2.
-pub const GROUPS: [[u8; 6]; 3] = [
+pub(crate) const GROUPS: [[u8; 6]; 3] = [
     ALL_SYSTEMS,
     [0x01, 0x80, 0xc2, 0x00, 0x00, 0x14],
     [0x01, 0x80, 0xc2, 0x00, 0x00, 0x15],
 ];
 /// Stands in for the length when that would read as an EtherType.
-pub const JUMBO_LLC: u16 = 0x8870;
+pub(crate) const JUMBO_LLC: u16 = 0x8870;
 /// The LLC header of OSI, and the first byte of a PDU.
-pub const SIGNATURE: [u8; 4] = [0xfe, 0xfe, 0x03, super::pdu::DISCRIMINATOR];
+pub(crate) const SIGNATURE: [u8; 4] = [0xfe, 0xfe, 0x03, super::pdu::DISCRIMINATOR];
 
 const LLC_LEN: usize = 3;
 const MAX_LENGTH: usize = 1500;
@@ -37,7 +37,7 @@ pub fn unwrap(frame: &[u8]) -> Option<&[u8]> {
 }
 
 /// The same, given the length or EtherType and what follows it.
-pub fn in_payload(length: u16, payload: &[u8]) -> Option<&[u8]> {
+pub(crate) fn in_payload(length: u16, payload: &[u8]) -> Option<&[u8]> {
     let llc = usize::from(length) <= MAX_LENGTH || length == JUMBO_LLC;
     (llc && payload.starts_with(&SIGNATURE)).then(|| &payload[LLC_LEN..])
 }

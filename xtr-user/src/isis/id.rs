@@ -11,15 +11,15 @@ pub struct SystemId(pub [u8; 6]);
 pub struct LspId(pub u64);
 
 impl SystemId {
-    pub fn fragment_zero(self) -> LspId {
+    pub(crate) fn fragment_zero(self) -> LspId {
         let [a, b, c, d, e, f] = self.0;
         LspId(u64::from_be_bytes([a, b, c, d, e, f, 0, 0]))
     }
 }
 
 impl LspId {
-    pub const FIRST: Self = Self(0);
-    pub const LAST: Self = Self(u64::MAX);
+    pub(crate) const FIRST: Self = Self(0);
+    pub(crate) const LAST: Self = Self(u64::MAX);
 
     pub fn system(self) -> SystemId {
         let [system @ .., _, _] = self.0.to_be_bytes();
@@ -27,11 +27,11 @@ impl LspId {
     }
 
     /// Zero unless the LSP speaks for a LAN.
-    pub fn pseudonode(self) -> u8 {
+    pub(crate) fn pseudonode(self) -> u8 {
         (self.0 >> 8) as u8
     }
 
-    pub fn fragment(self) -> u8 {
+    pub(crate) fn fragment(self) -> u8 {
         self.0 as u8
     }
 }

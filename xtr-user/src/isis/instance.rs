@@ -57,7 +57,7 @@ impl Instance {
 
     /// Adjacencies survive unless the system ID or the mode changes; then the old self takes its
     /// leave with the PDUs returned.
-    pub fn reconfigure(&mut self, settings: Settings, now: Instant) -> Vec<Transmit> {
+    pub(crate) fn reconfigure(&mut self, settings: Settings, now: Instant) -> Vec<Transmit> {
         let old = &self.settings;
         if *old == settings {
             return Vec::new();
@@ -92,7 +92,7 @@ impl Instance {
 
     /// Purges our LSP and ends every adjacency. Nothing is sent twice: if these PDUs are lost, the
     /// hold time and the LSP's lifetime do the same work.
-    pub fn leave(&mut self, now: Instant) -> Vec<Transmit> {
+    pub(crate) fn leave(&mut self, now: Instant) -> Vec<Transmit> {
         let own = self.database.remove(self.settings.system.fragment_zero());
         let purge = own.map(|lsp| {
             let mut entry = lsp.entry(now);

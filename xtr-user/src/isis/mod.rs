@@ -13,7 +13,7 @@ mod id;
 mod instance;
 mod origin;
 mod pdu;
-pub mod report;
+pub(crate) mod report;
 #[cfg(test)]
 mod tests;
 mod tlv;
@@ -24,10 +24,14 @@ use std::{net::IpAddr, time::Duration};
 pub use adjacency::State;
 pub use auth::{Key, Keys};
 pub use circuit::Link;
-pub use counters::{Counters, Refusal};
-pub use id::{LspId, SystemId};
-pub use instance::{Instance, Transmit};
-pub use pdu::{Entry, Header, Malformed, Pdu, set_checksum};
+pub(crate) use counters::Counters;
+pub use counters::Refusal;
+pub(crate) use id::LspId;
+pub use id::SystemId;
+pub use instance::Instance;
+pub(crate) use instance::Transmit;
+pub(crate) use pdu::{Entry, Malformed};
+pub use pdu::{Header, Pdu, set_checksum};
 
 /// The `[isis]` table with its defaults filled in.
 #[derive(Clone, PartialEq, Eq)]

@@ -118,7 +118,7 @@ impl Entry {
         .concat()
     }
 
-    pub fn is_purge(self) -> bool {
+    pub(crate) fn is_purge(self) -> bool {
         self.lifetime == 0
     }
 

@@ -227,7 +227,7 @@ impl Instance {
         Some((adjacency.system, adjacency.state))
     }
 
-    pub fn lsp_count(&self) -> usize {
+    pub(crate) fn lsp_count(&self) -> usize {
         self.database.len()
     }
 }

@@ -83,7 +83,7 @@ pub fn check(bytes: &[u8]) -> Result<(), Malformed> {
 
 /// The value of the Geo Coordinates TLV.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Geo {
+pub(crate) struct Geo {
     pub location: Location,
     /// As received: the draft defines none, nor their layout.
     pub sub_tlvs: Vec<u8>,
@@ -105,7 +105,7 @@ impl Geo {
 /// What a hello or an LSP says about its sender. A TLV that makes no sense is passed over, because
 /// an LSP must be flooded even by those who cannot read all of it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Description {
+pub(crate) struct Description {
     pub hostname: Option<String>,
     /// Without link-local ones, which are nobody's RLOC.
     pub addresses: Vec<IpAddr>,
@@ -114,7 +114,7 @@ pub struct Description {
 }
 
 impl Description {
-    pub fn position(&self) -> Option<&Geo> {
+    pub(crate) fn position(&self) -> Option<&Geo> {
         self.geo.as_ref()?.as_ref().ok()
     }
 }
@@ -127,7 +127,7 @@ pub fn is_link_local(address: &IpAddr) -> bool {
 }
 
 impl Pdu<'_> {
-    pub fn description(&self, geo_tlv: u8) -> Description {
+    pub(crate) fn description(&self, geo_tlv: u8) -> Description {
         let mut found = Description::default();
         // Positions belong in hellos and live LSPs alone (draft §4).
         match self.header {

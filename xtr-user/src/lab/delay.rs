@@ -41,7 +41,7 @@ impl DelayedLink {
     }
 
     /// `rule` gives the delay of each frame, or `None` to lose it.
-    pub fn with_rule(
+    pub(crate) fn with_rule(
         cable: Veth,
         (a, a_name): (&Netns, &str),
         (b, b_name): (&Netns, &str),

@@ -108,7 +108,7 @@ impl Node {
         self.ask(Query::Show { topic })
     }
 
-    pub fn ask(&self, query: Query) -> Result<Value> {
+    pub(crate) fn ask(&self, query: Query) -> Result<Value> {
         socket::ask(&self.socket(), query)
     }
 

@@ -77,7 +77,7 @@ impl TcpFlow {
 
     /// Offers up to `bytes` more, and checks what has arrived. Call it often: a time-out is
     /// explained by what the receiver had at the call before.
-    pub fn pump(&mut self, bytes: usize) -> Result<()> {
+    pub(crate) fn pump(&mut self, bytes: usize) -> Result<()> {
         match self.sender.write(pattern(self.written, bytes)) {
             Ok(length) => self.written += length as u64,
             Err(e) if e.kind() == ErrorKind::WouldBlock => {}
@@ -128,7 +128,7 @@ impl TcpFlow {
     }
 
     /// Waits until all that was written has arrived.
-    pub fn finish(&mut self) -> Result<TcpTally> {
+    pub(crate) fn finish(&mut self) -> Result<TcpTally> {
         self.transfer(0)
     }
 

@@ -167,7 +167,7 @@ impl UdpFlow {
     }
 
     /// One round of warming up; true if no more is needed.
-    pub fn probe(&mut self) -> Result<bool> {
+    pub(crate) fn probe(&mut self) -> Result<bool> {
         self.receive()?;
         let cold = |lane: &usize| self.sinks.iter().any(|(_, seen)| !seen.probed[*lane]);
         // A few at a time, so that no queue on the way overflows.

@@ -11,7 +11,7 @@ const GENERIC_HEADER_LEN: usize = 4;
 
 impl Netlink {
     /// The number of a family. `None` if this kernel lacks it.
-    pub fn generic_family(&self, name: &str) -> Option<u16> {
+    pub(crate) fn generic_family(&self, name: &str) -> Option<u16> {
         let name = [name.as_bytes(), &[0]].concat();
         let answer = self.generic_request(
             libc::GENL_ID_CTRL as u16,
@@ -24,7 +24,7 @@ impl Netlink {
     }
 
     /// Sends a command with one attribute, and gives the attributes of the answer.
-    pub fn generic_request(
+    pub(crate) fn generic_request(
         &self,
         family: u16,
         command: u8,

@@ -36,7 +36,7 @@ mod offset {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub(crate) enum Direction {
     In,
     Out,
     Forward,
@@ -114,11 +114,11 @@ impl Policy {
         }
     }
 
-    pub fn selects_mark(&self, mark: u32) -> bool {
+    pub(crate) fn selects_mark(&self, mark: u32) -> bool {
         mark & self.mark[1] == self.mark[0]
     }
 
-    pub fn may_select(&self, traffic: &UdpTraffic) -> bool {
+    pub(crate) fn may_select(&self, traffic: &UdpTraffic) -> bool {
         let [port, mask] = self.destination_port;
         self.direction == traffic.direction
             && self.destination.contains(&traffic.destination)
@@ -143,7 +143,7 @@ impl fmt::Display for Policy {
 }
 
 /// The UDP datagrams to one address and port, from any source port.
-pub struct UdpTraffic {
+pub(crate) struct UdpTraffic {
     pub direction: Direction,
     /// `None` stands for any.
     pub source: Option<IpAddr>,
@@ -154,7 +154,7 @@ pub struct UdpTraffic {
 
 /// All policies, in the order in which the kernel tries them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Policies(Vec<Policy>);
+pub(crate) struct Policies(Vec<Policy>);
 
 impl Policies {
     /// It needs `CAP_NET_ADMIN`. A kernel without IPsec has none.
@@ -182,7 +182,7 @@ impl Policies {
     }
 
     /// A socket that hears when a policy comes, goes or expires. `None` if the kernel lacks IPsec.
-    pub fn monitor() -> io::Result<Option<Monitor>> {
+    pub(crate) fn monitor() -> io::Result<Option<Monitor>> {
         match Monitor::open(Protocol::Xfrm, &[XFRMNLGRP_POLICY, XFRMNLGRP_EXPIRE]) {
             Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => Ok(None),
             opened => opened.map(Some),
@@ -194,7 +194,7 @@ impl Policies {
     }
 
     /// A policy that forbids some of this traffic to pass in the clear.
-    pub fn protecting(&self, traffic: &UdpTraffic) -> Option<&Policy> {
+    pub(crate) fn protecting(&self, traffic: &UdpTraffic) -> Option<&Policy> {
         let selects_all = |policy: &Policy| {
             !policy.partial && (traffic.source.is_some() || policy.source.prefix_len() == 0)
         };

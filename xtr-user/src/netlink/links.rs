@@ -55,19 +55,19 @@ pub struct Address {
 
 impl Link {
     /// The addresses at which other links can reach this machine.
-    pub fn global_addresses(&self) -> impl Iterator<Item = &Address> {
+    pub(crate) fn global_addresses(&self) -> impl Iterator<Item = &Address> {
         self.addresses.iter().filter(|address| {
             !matches!(address.scope, AddressScope::Link | AddressScope::Host)
                 && !address.flags.contains(AddressFlags::Dadfailed)
         })
     }
 
-    pub fn has_address(&self, ip: IpAddr) -> bool {
+    pub(crate) fn has_address(&self, ip: IpAddr) -> bool {
         self.global_addresses().any(|address| address.ip == ip)
     }
 
     /// Reads all but the addresses, which come in messages of their own.
-    pub fn from_message(message: &LinkMessage) -> Self {
+    pub(crate) fn from_message(message: &LinkMessage) -> Self {
         let flags = message.header.flags;
         let mut link = Self {
             ifindex: message.header.index,
@@ -148,7 +148,7 @@ fn read_address(message: &AddressMessage) -> Option<Address> {
 
 impl Netlink {
     /// Every interface, with its addresses.
-    pub fn links(&self) -> io::Result<Vec<Link>> {
+    pub(crate) fn links(&self) -> io::Result<Vec<Link>> {
         let messages = self.link_messages()?;
         let mut links: Vec<_> = messages.iter().map(Link::from_message).collect();
         links.sort_by_key(|link| link.ifindex);
@@ -161,13 +161,13 @@ impl Netlink {
     }
 
     /// Every interface, as the kernel describes it.
-    pub fn link_messages(&self) -> io::Result<Vec<LinkMessage>> {
+    pub(crate) fn link_messages(&self) -> io::Result<Vec<LinkMessage>> {
         let answers = self.dump(Message::GetLink(LinkMessage::default()))?;
         Ok(answers.into_iter().filter_map(link_message).collect())
     }
 
     /// One interface, as the kernel describes it. `None` if it has gone.
-    pub fn link_message(&self, ifindex: u32) -> io::Result<Option<LinkMessage>> {
+    pub(crate) fn link_message(&self, ifindex: u32) -> io::Result<Option<LinkMessage>> {
         let mut request = LinkMessage::default();
         request.header.index = ifindex;
         match self.request(Message::GetLink(request), 0) {
@@ -177,7 +177,7 @@ impl Netlink {
     }
 
     /// Every address, as the kernel describes it.
-    pub fn address_messages(&self) -> io::Result<Vec<AddressMessage>> {
+    pub(crate) fn address_messages(&self) -> io::Result<Vec<AddressMessage>> {
         let answers = self.dump(Message::GetAddress(AddressMessage::default()))?;
         let addresses = answers.into_iter().filter_map(|answer| match answer {
             Message::NewAddress(message) => Some(message),

@@ -1,9 +1,9 @@
 //! The crate's one netlink client. Requests block, but never wait for another machine: the kernel
 //! answers within the call.
 
-pub mod firewall;
+pub(crate) mod firewall;
 mod generic;
-pub mod ipsec;
+pub(crate) mod ipsec;
 mod links;
 mod routes;
 
@@ -34,7 +34,7 @@ const MONITOR_BUFFER: usize = 4 << 20;
 
 /// The part of the kernel that a socket talks to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
+pub(crate) enum Protocol {
     Route,
     Generic,
     Xfrm,
@@ -65,7 +65,7 @@ fn messages(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
 }
 
 /// The type and value of each attribute, for messages that no crate of ours decodes.
-pub fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+pub(crate) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     NlasIterator::new(bytes)
         .map_while(Result::ok)
         .filter_map(|attribute| {
@@ -75,7 +75,7 @@ pub fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
 }
 
 /// The value of the first attribute of a type.
-pub fn attribute(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+pub(crate) fn attribute(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
     attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
 
@@ -101,12 +101,12 @@ impl Netlink {
         Ok(Self(socket))
     }
 
-    pub fn open_for(protocol: Protocol) -> io::Result<Self> {
+    pub(crate) fn open_for(protocol: Protocol) -> io::Result<Self> {
         open_socket(protocol).map(Self)
     }
 
     /// Lists all objects of the message's kind.
-    pub fn dump(&self, message: Message) -> io::Result<Vec<Message>> {
+    pub(crate) fn dump(&self, message: Message) -> io::Result<Vec<Message>> {
         self.request(message, NLM_F_DUMP)
     }
 
@@ -131,7 +131,7 @@ impl Netlink {
     }
 
     /// Sends a message of any protocol, and passes on the type and payload of each answer.
-    pub fn exchange(
+    pub(crate) fn exchange(
         &self,
         kind: u16,
         flags: u16,
@@ -162,10 +162,10 @@ impl Netlink {
 }
 
 /// A socket that receives the kernel's notifications.
-pub struct Monitor(Socket);
+pub(crate) struct Monitor(Socket);
 
 /// The kernel has dropped notifications, so all that they could have told must be read again.
-pub struct Overflow;
+pub(crate) struct Overflow;
 
 impl Monitor {
     pub fn open(protocol: Protocol, groups: &[u32]) -> io::Result<Self> {
@@ -195,7 +195,7 @@ impl Monitor {
     }
 
     /// Discards the notifications that are waiting, and says whether there were any.
-    pub fn has_news(&self) -> bool {
+    pub(crate) fn has_news(&self) -> bool {
         let mut any = false;
         self.read(|_, _| any = true).is_err() || any
     }

@@ -46,7 +46,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub fn to(destination: IpAddr) -> Self {
+    pub(crate) fn to(destination: IpAddr) -> Self {
         Self {
             destination,
             source: None,
@@ -174,7 +174,7 @@ impl Route {
     }
 
     /// Whether both send a packet to the same neighbour in the same way.
-    pub fn has_next_hop_of(&self, other: &Self) -> bool {
+    pub(crate) fn has_next_hop_of(&self, other: &Self) -> bool {
         let next_hop = |it: &Self| (it.kind, it.ifindex, it.gateway, it.mtu, it.encapsulates);
         next_hop(self) == next_hop(other)
     }
@@ -183,12 +183,12 @@ impl Route {
 impl Netlink {
     /// Where the kernel would send a packet, as `ip route get` says. `None` if it would not: there
     /// is no route, or one such as `blackhole`.
-    pub fn route(&self, flow: &Flow) -> Option<Route> {
+    pub(crate) fn route(&self, flow: &Flow) -> Option<Route> {
         self.ask(flow.message())
     }
 
     /// The table's entry that would route a packet, as `ip route get fibmatch` says.
-    pub fn matching_route(&self, flow: &Flow) -> Option<Route> {
+    pub(crate) fn matching_route(&self, flow: &Flow) -> Option<Route> {
         let mut message = flow.message();
         message.header.flags = RouteFlags::FibMatch;
         self.ask(message)
@@ -204,7 +204,7 @@ impl Netlink {
     }
 
     /// Passes on each IPv4 and IPv6 route of one table, or of all.
-    pub fn for_each_route(
+    pub(crate) fn for_each_route(
         &self,
         table: Option<u32>,
         mut on_route: impl FnMut(Route),
@@ -225,7 +225,7 @@ impl Netlink {
     }
 
     /// The IPv4 and IPv6 routing rules.
-    pub fn rules(&self) -> io::Result<Vec<RuleMessage>> {
+    pub(crate) fn rules(&self) -> io::Result<Vec<RuleMessage>> {
         let mut rules = Vec::new();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let mut request = RuleMessage::default();

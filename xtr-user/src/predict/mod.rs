@@ -19,9 +19,11 @@ mod window;
 #[cfg(test)]
 mod tests;
 
-pub use belief::EvidenceKind;
-pub use locators::nearest_locator;
-pub use path::{Direction, MAX_RSUS, Path};
-pub use settings::{LookAhead, Pattern, Settings, SettingsError};
+pub(crate) use belief::EvidenceKind;
+pub(crate) use locators::nearest_locator;
+pub(crate) use path::Direction;
+pub use path::Path;
+pub use settings::Settings;
+pub(crate) use settings::{LookAhead, Pattern};
 pub use tracker::{Evidence, Status, Tracker};
-pub use window::MAX_WINDOW;
+pub(crate) use window::MAX_WINDOW;

@@ -116,17 +116,18 @@ impl Path {
     }
 
     /// Whether the mapping named more than [`MAX_RSUS`].
-    pub fn is_truncated(&self) -> bool {
+    #[cfg(test)]
+    pub(crate) fn is_truncated(&self) -> bool {
         self.truncated
     }
 
     /// Where the RSU stands, with its widest ring.
-    pub fn position(&self, rloc: IpAddr) -> Option<Location> {
+    pub(crate) fn position(&self, rloc: IpAddr) -> Option<Location> {
         self.locations(self.node(rloc)?).last().copied()
     }
 
     /// The RSUs that are at most `hops` away in any direction, nearest first. There are at most 256.
-    pub fn neighbours(&self, rloc: IpAddr, hops: usize) -> Vec<IpAddr> {
+    pub(crate) fn neighbours(&self, rloc: IpAddr, hops: usize) -> Vec<IpAddr> {
         let Some(node) = self.node(rloc) else {
             return Vec::new();
         };
@@ -138,7 +139,7 @@ impl Path {
 
     /// Fills in the positions that the list itself does not give.
     #[must_use]
-    pub fn with_positions(mut self, position: impl Fn(IpAddr) -> Option<Location>) -> Self {
+    pub(crate) fn with_positions(mut self, position: impl Fn(IpAddr) -> Option<Location>) -> Self {
         for rsu in self.rsus.iter_mut().filter(|rsu| rsu.locations.is_empty()) {
             rsu.locations.extend(position(rsu.rloc));
         }

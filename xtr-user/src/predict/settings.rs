@@ -66,7 +66,7 @@ impl Default for Settings {
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum SettingsError {
+pub(crate) enum SettingsError {
     #[error("{key} must be between {} and 1h", humantime::format_duration(*least))]
     Duration { key: &'static str, least: Duration },
     #[error("max-speed must be a number of metres a second above 0, not {0}")]
@@ -78,7 +78,7 @@ const LONGEST: Duration = Duration::from_secs(3600);
 
 impl Settings {
     /// Checks the settings for the configuration loader. A tracker clamps what this refuses.
-    pub fn validate(&self) -> Result<(), SettingsError> {
+    pub(crate) fn validate(&self) -> Result<(), SettingsError> {
         for (key, least, value) in self.clone().durations() {
             if !(least..=LONGEST).contains(value) {
                 return Err(SettingsError::Duration { key, least });

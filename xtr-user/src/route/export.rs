@@ -53,7 +53,7 @@ impl Plan {
         site.map(|at| self.sites[at].name.as_str())
     }
 
-    pub fn describe(&self, hole: &Hole) -> String {
+    pub(crate) fn describe(&self, hole: &Hole) -> String {
         format!(
             "coverage hole of {:.0} m between {} and {}, from km {:.3}",
             hole.length().max(1.0),
@@ -72,7 +72,7 @@ impl Plan {
         })
     }
 
-    pub fn json(&self) -> Value {
+    pub(crate) fn json(&self) -> Value {
         json!({
             "length_m": tidy(self.length()),
             "sites": self.sites.iter().map(Site::json).collect::<Value>(),
@@ -107,7 +107,7 @@ impl Plan {
     }
 
     /// One line for `xtr register --rle @FILE`.
-    pub fn path(&self, with_positions: bool) -> Result<String> {
+    pub(crate) fn path(&self, with_positions: bool) -> Result<String> {
         let entry = |site: &Site| {
             let mut address = Address::Ip(site.needed_rloc()?);
             if with_positions {
@@ -129,7 +129,7 @@ impl Plan {
         Ok(path + "\n")
     }
 
-    pub fn geojson(&self) -> String {
+    pub(crate) fn geojson(&self) -> String {
         let position = |point: Point| {
             let (latitude, longitude) = point.short_degrees();
             json!([longitude, latitude])

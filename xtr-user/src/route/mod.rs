@@ -14,5 +14,6 @@ mod trace;
 mod track;
 mod xml;
 
-pub use plan::{Hole, Plan, Request, Site, space_sites};
+pub use plan::Plan;
+pub(crate) use plan::{Hole, Request, Site};
 pub use trace::read_trace;

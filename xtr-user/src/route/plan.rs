@@ -74,7 +74,7 @@ pub struct Plan {
 
 /// Points from one end of `track` to the other, evenly and at most `spacing` metres apart, each
 /// with its distance from the start.
-pub fn space_sites(track: &Polyline, spacing: f64) -> Result<Vec<(f64, Point)>> {
+fn space_sites(track: &Polyline, spacing: f64) -> Result<Vec<(f64, Point)>> {
     let gaps = ((track.length() - SHORTEST_HOLE_M) / spacing)
         .ceil()
         .max(1.0);

@@ -153,7 +153,7 @@ impl Labels {
 }
 
 impl Plan {
-    pub fn svg(&self) -> String {
+    pub(crate) fn svg(&self) -> String {
         let mut svg = String::new();
         self.draw(&mut svg)
             .expect("writing to a string cannot fail");
@@ -237,7 +237,7 @@ impl Plan {
         writeln!(svg, "</svg>")
     }
 
-    pub fn summary(&self) -> String {
+    pub(crate) fn summary(&self) -> String {
         let count = |n: usize, what: &str| format!("{n} {what}{}", if n == 1 { "" } else { "s" });
         let mut text = format!(
             "{} over {:.1} km",

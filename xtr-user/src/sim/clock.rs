@@ -20,31 +20,31 @@ pub struct Clock {
 }
 
 impl Clock {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         Self {
             start: Instant::now(),
             now: Duration::ZERO,
         }
     }
 
-    pub fn instant(self) -> Instant {
+    pub(crate) fn instant(self) -> Instant {
         self.start + self.now
     }
 
-    pub fn wall(self) -> SystemTime {
+    pub(crate) fn wall(self) -> SystemTime {
         SystemTime::UNIX_EPOCH + WALL + self.now
     }
 
-    pub fn kernel_ns(self) -> u64 {
+    pub(crate) fn kernel_ns(self) -> u64 {
         BOOT_NS + self.now.as_nanos() as u64
     }
 
     /// A timestamp of the kernel as an `Instant`; `None` for 0, which means never.
-    pub fn instant_of(self, kernel_ns: u64) -> Option<Instant> {
+    pub(crate) fn instant_of(self, kernel_ns: u64) -> Option<Instant> {
         Some(self.start + Duration::from_nanos(kernel_ns.checked_sub(BOOT_NS)?))
     }
 
-    pub fn time_of(self, instant: Instant) -> Duration {
+    pub(crate) fn time_of(self, instant: Instant) -> Duration {
         instant.saturating_duration_since(self.start)
     }
 }

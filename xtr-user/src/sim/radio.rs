@@ -42,14 +42,14 @@ pub struct Delay {
 }
 
 impl Delay {
-    pub fn each_way(delay: Duration) -> Self {
+    pub(crate) fn each_way(delay: Duration) -> Self {
         Self {
             down: delay,
             up: delay,
         }
     }
 
-    pub fn round_trip(self) -> Duration {
+    pub(crate) fn round_trip(self) -> Duration {
         self.down + self.up
     }
 }

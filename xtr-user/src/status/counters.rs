@@ -11,13 +11,13 @@ pub struct Counters(BTreeMap<String, BTreeMap<String, u64>>);
 impl Counters {
     /// Adds to a counter. The kernel and the slow path can drop a packet for the same reason, and
     /// the operator sees the sum.
-    pub fn add(&mut self, section: &str, name: &str, count: u64) {
+    pub(crate) fn add(&mut self, section: &str, name: &str, count: u64) {
         let section = self.0.entry(section.into()).or_default();
         *section.entry(name.into()).or_default() += count;
     }
 
     /// Adds each field of a struct of `u64`s, under the field's name.
-    pub fn add_fields(&mut self, section: &str, counts: &impl Serialize) {
+    pub(crate) fn add_fields(&mut self, section: &str, counts: &impl Serialize) {
         let fields = serde_json::to_value(counts).and_then(BTreeMap::<String, u64>::deserialize);
         debug_assert!(fields.is_ok(), "{section} holds more than counts");
         for (name, count) in fields.unwrap_or_default() {
@@ -25,12 +25,12 @@ impl Counters {
         }
     }
 
-    pub fn sections(&self) -> impl Iterator<Item = (&str, &BTreeMap<String, u64>)> {
+    pub(crate) fn sections(&self) -> impl Iterator<Item = (&str, &BTreeMap<String, u64>)> {
         (self.0.iter()).map(|(section, counts)| (section.as_str(), counts))
     }
 
     /// Leaves out the counters that are zero, and the sections that hold no others.
-    pub fn without_zeros(mut self) -> Self {
+    pub(crate) fn without_zeros(mut self) -> Self {
         self.0.retain(|_, counts| {
             counts.retain(|_, count| *count > 0);
             !counts.is_empty()
@@ -38,7 +38,7 @@ impl Counters {
         self
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 }

@@ -12,7 +12,7 @@ pub struct Handovers {
 }
 
 impl Handovers {
-    pub const MAX: usize = 256;
+    pub(crate) const MAX: usize = 256;
 }
 
 /// One move of a vehicle between RSUs. If `from` and `to` are equal, it was a fade.
@@ -46,7 +46,7 @@ pub struct GivenUp {
 
 impl GivenUp {
     /// Each count, with the name of its field.
-    pub fn by_limit(self) -> [(&'static str, u64); 4] {
+    pub(crate) fn by_limit(self) -> [(&'static str, u64); 4] {
         let Self {
             hold,
             hold_bytes,

@@ -80,7 +80,7 @@ pub struct Registrant {
 
 /// The last register that was rejected from one source for one site.
 #[derive(Debug, Serialize)]
-pub struct Rejection {
+pub(crate) struct Rejection {
     pub site: Option<String>,
     pub source: IpAddr,
     pub eid: Eid,

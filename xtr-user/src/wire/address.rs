@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use crate::geo::Location;
 
 /// The longest name, in bytes.
-pub const MAX_NAME: usize = 255;
+pub(crate) const MAX_NAME: usize = 255;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Address {
@@ -239,7 +239,7 @@ impl Name {
     }
 
     /// Unescaped: for matching, not for showing.
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 }

@@ -44,7 +44,7 @@ impl Key {
     }
 
     /// HMAC-SHA-256 of `data`, for values that only the key's holders may compute.
-    pub fn mac(&self, data: &[u8]) -> [u8; 32] {
+    pub(crate) fn mac(&self, data: &[u8]) -> [u8; 32] {
         finish(self.0.sha256.clone(), &[data])
     }
 }
@@ -178,7 +178,7 @@ impl Authentication {
         }
     }
 
-    pub fn form(self) -> Result<Form, AuthError> {
+    pub(crate) fn form(self) -> Result<Form, AuthError> {
         let Self {
             algorithm, length, ..
         } = self;
@@ -222,7 +222,7 @@ pub enum AuthError {
 
 /// Fills in the MAC of an encoded message, in the form that the message names. It covers the whole
 /// payload, as deployed peers have it.
-pub fn sign(message: &mut [u8], key: &Key) -> Result<(), AuthError> {
+pub(crate) fn sign(message: &mut [u8], key: &Key) -> Result<(), AuthError> {
     let (form, mac) = compute(message, key)?;
     let len = usize::from(form.on_wire().1);
     message[MAC_AT..MAC_AT + len].copy_from_slice(&mac[..len]);

@@ -70,7 +70,7 @@ impl From<Location> for Eid {
 
 impl Address {
     /// Instance 0 is a bare address.
-    pub fn in_instance(self, id: u32) -> Self {
+    pub(crate) fn in_instance(self, id: u32) -> Self {
         match id {
             0 => self,
             _ => Lcaf::Instance {
@@ -83,7 +83,7 @@ impl Address {
     }
 
     /// The instance and what is in it, seen through AFI lists of one item.
-    pub fn split_instance(&self) -> (u32, &Self) {
+    pub(crate) fn split_instance(&self) -> (u32, &Self) {
         match self.lcaf() {
             Some(Lcaf::Instance { id, address, .. }) => (*id, address.sole()),
             Some(Lcaf::Multicast { instance, .. }) => (*instance, self),
@@ -198,7 +198,7 @@ impl Address {
 
 impl Eid {
     /// The prefix, with host bits cleared. An instance LCAF of 0 reads as a bare address.
-    pub fn ip(&self) -> Option<IpEid> {
+    pub(crate) fn ip(&self) -> Option<IpEid> {
         match self.address.split_instance() {
             (instance, Address::Ip(ip)) => {
                 Some(IpEid::new(instance, IpNet::new(*ip, self.mask_len).ok()?))
@@ -207,18 +207,18 @@ impl Eid {
         }
     }
 
-    pub fn instance(&self) -> u32 {
+    pub(crate) fn instance(&self) -> u32 {
         self.address.split_instance().0
     }
 
-    pub fn name(&self) -> Option<&Name> {
+    pub(crate) fn name(&self) -> Option<&Name> {
         match self.address.split_instance().1 {
             Address::Name(name) => Some(name),
             _ => None,
         }
     }
 
-    pub fn location(&self) -> Option<Location> {
+    pub(crate) fn location(&self) -> Option<Location> {
         match self.address.split_instance().1.lcaf()? {
             Lcaf::Geo { location, .. } => Some(*location),
             _ => None,

@@ -50,7 +50,7 @@ pub fn wrap(message: &[u8]) -> Result<Vec<u8>, EncodeError> {
 }
 
 /// The bytes of the message inside `message`, if that is an inquiry.
-pub fn enclosed(message: &Message) -> Option<&[u8]> {
+pub(crate) fn enclosed(message: &Message) -> Option<&[u8]> {
     match body(message)? {
         [INQUIRY, _, inner @ ..] => Some(inner),
         _ => None,

@@ -11,7 +11,7 @@ impl Address {
         Lcaf::AfiList(vec![self, location.into()]).into()
     }
 
-    pub fn lcaf(&self) -> Option<&Lcaf> {
+    pub(crate) fn lcaf(&self) -> Option<&Lcaf> {
         match self {
             Self::Lcaf(lcaf) => Some(lcaf),
             _ => None,
@@ -43,7 +43,7 @@ impl Address {
         })
     }
 
-    pub fn name(&self) -> Option<&Name> {
+    pub(crate) fn name(&self) -> Option<&Name> {
         self.find(&|address| match address {
             Self::Name(name) => Some(name),
             _ => None,
@@ -57,7 +57,7 @@ impl Address {
         })
     }
 
-    pub fn elp(&self) -> Option<&[ElpHop]> {
+    pub(crate) fn elp(&self) -> Option<&[ElpHop]> {
         self.find(&|address| match address.lcaf()? {
             Lcaf::Elp(hops) => Some(hops.as_slice()),
             _ => None,
@@ -72,7 +72,7 @@ impl Address {
     }
 
     /// Visits every nested address and then this one.
-    pub fn visit_mut(&mut self, visit: &mut impl FnMut(&mut Self)) {
+    pub(crate) fn visit_mut(&mut self, visit: &mut impl FnMut(&mut Self)) {
         if let Self::Lcaf(lcaf) = self {
             for child in lcaf.children_mut() {
                 child.visit_mut(visit);
@@ -82,12 +82,12 @@ impl Address {
     }
 
     /// Whether this is a channel in the spelling of lispers.net.
-    pub fn is_padded(&self) -> bool {
+    pub(crate) fn is_padded(&self) -> bool {
         matches!(self.lcaf(), Some(Lcaf::Multicast { padding, .. }) if padding.0)
     }
 
     /// Spells a channel as lispers.net does.
-    pub fn pad(&mut self) {
+    pub(crate) fn pad(&mut self) {
         if let Self::Lcaf(lcaf) = self
             && let Lcaf::Multicast { padding, .. } = &mut **lcaf
         {
@@ -97,7 +97,7 @@ impl Address {
 
     /// Chooses the encoding of every position, at any depth. [`GeoForm::Type5`] is for lispers.net,
     /// so it pads a channel too.
-    pub fn set_geo_form(&mut self, new: GeoForm) {
+    pub(crate) fn set_geo_form(&mut self, new: GeoForm) {
         if new == GeoForm::Type5 {
             self.pad();
         }
@@ -189,7 +189,7 @@ fn collect_ips(address: &Address, ips: &mut Vec<IpAddr>) {
 
 impl Record {
     /// Chooses the encoding of the positions in the EID and the locators.
-    pub fn set_geo_form(&mut self, form: GeoForm) {
+    pub(crate) fn set_geo_form(&mut self, form: GeoForm) {
         self.eid.address.set_geo_form(form);
         for locator in &mut self.locators {
             locator.address.set_geo_form(form);
@@ -206,14 +206,14 @@ impl Record {
 
     /// Makes the record one that a lispers.net ITR can use. It copies only to the first level of an
     /// RLE, so a path is all at level 0, where the order of entries still tells the way.
-    pub fn fit_type5_requester(&mut self) {
+    pub(crate) fn fit_type5_requester(&mut self) {
         self.set_geo_form(GeoForm::Type5);
         let channel = matches!(self.eid.address.lcaf(), Some(Lcaf::Multicast { .. }));
         self.flatten_lists((!channel).then_some(0));
     }
 
     /// Leaves only IP addresses in each RLE, each once: lispers.net reads nothing else there.
-    pub fn flatten_lists(&mut self, level: Option<u8>) {
+    pub(crate) fn flatten_lists(&mut self, level: Option<u8>) {
         let mut flatten = |address: &mut Address| {
             let Address::Lcaf(lcaf) = address else { return };
             let Lcaf::Rle(entries) = &mut **lcaf else {
@@ -236,7 +236,7 @@ impl Record {
     }
 
     /// Puts a name beside each RLE that has none. A lispers.net server dies merging one without.
-    pub fn name_lists(&mut self, name: &Name) {
+    pub(crate) fn name_lists(&mut self, name: &Name) {
         for locator in &mut self.locators {
             let address = &mut locator.address;
             if address.rle().is_some() && address.name().is_none() {

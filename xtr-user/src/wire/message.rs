@@ -16,13 +16,13 @@ use super::{
 
 /// The top four bits of a message.
 pub mod kind {
-    pub const MAP_REQUEST: u8 = 1;
-    pub const MAP_REPLY: u8 = 2;
-    pub const MAP_REGISTER: u8 = 3;
-    pub const MAP_NOTIFY: u8 = 4;
-    pub const MAP_NOTIFY_ACK: u8 = 5;
-    pub const ECM: u8 = 8;
-    pub const EXTENSION: u8 = 15;
+    pub(crate) const MAP_REQUEST: u8 = 1;
+    pub(crate) const MAP_REPLY: u8 = 2;
+    pub(crate) const MAP_REGISTER: u8 = 3;
+    pub(crate) const MAP_NOTIFY: u8 = 4;
+    pub(crate) const MAP_NOTIFY_ACK: u8 = 5;
+    pub(crate) const ECM: u8 = 8;
+    pub(crate) const EXTENSION: u8 = 15;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -223,7 +223,7 @@ impl Message {
     }
 
     /// Appends to `out`, which holds part of a message after an error.
-    pub fn encode_into(&self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+    pub(crate) fn encode_into(&self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         let start = out.len();
         match self {
             Self::MapRequest(request) => request.write(out)?,
@@ -284,13 +284,13 @@ impl MapRequest {
     }
 
     /// Whether it ends subscriptions: its one ITR-RLOC has AFI 0 (RFC 9437 §5).
-    pub fn is_unsubscription(&self) -> bool {
+    pub(crate) fn is_unsubscription(&self) -> bool {
         self.itr_rlocs[..] == [Address::None] && self.queries.iter().all(|query| query.subscribe)
     }
 
     /// Where to answer a request that came from `sender`: that address if it is an ITR-RLOC, or
     /// else the first of its family, or else the first.
-    pub fn reply_address(&self, sender: IpAddr) -> Option<IpAddr> {
+    pub(crate) fn reply_address(&self, sender: IpAddr) -> Option<IpAddr> {
         let rlocs = self.itr_rlocs.iter().filter_map(Address::ip);
         rlocs.min_by_key(|&ip| (ip != sender, ip.is_ipv4() != sender.is_ipv4()))
     }
@@ -443,7 +443,7 @@ impl MapRegister {
 
 impl MapNotify {
     /// The signed Map-Notify-Ack for this notify.
-    pub fn ack(&self, key: &Key) -> Result<Vec<u8>, EncodeError> {
+    pub(crate) fn ack(&self, key: &Key) -> Result<Vec<u8>, EncodeError> {
         Message::MapNotifyAck(self.clone()).encode_signed(key)
     }
 

@@ -5,7 +5,7 @@ pub mod auth;
 mod bytes;
 mod ecm;
 mod eid;
-pub mod handover;
+pub(crate) mod handover;
 pub mod inquiry;
 mod lcaf;
 mod locator;
@@ -21,15 +21,13 @@ mod show;
 pub(crate) mod tests;
 
 pub use address::*;
-pub use bytes::{DecodeError, EncodeError, MAX_COUNT, MAX_DEPTH, MAX_ITR_RLOCS, MAX_MESSAGE};
+pub(crate) use bytes::{DecodeError, EncodeError, MAX_COUNT, MAX_DEPTH, MAX_MESSAGE};
 pub use ecm::Ecm;
-pub use eid::NotIp;
 pub use message::*;
-pub use parse::ParseError;
-pub use position::{GEO_BODY, decode_geo, encode_geo};
+pub(crate) use position::{GEO_BODY, decode_geo, encode_geo};
 pub use record::*;
 
 /// RFC 9300 §5.3.
-pub const DATA_PORT: u16 = 4341;
+pub(crate) const DATA_PORT: u16 = 4341;
 /// RFC 9301 §5.
 pub const CONTROL_PORT: u16 = 4342;

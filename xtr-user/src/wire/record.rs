@@ -58,7 +58,7 @@ impl Ttl {
     const IN_SECONDS: u32 = 1 << 31;
 
     /// Rounded up to whole minutes, which every peer understands.
-    pub fn from_duration(duration: Duration) -> Self {
+    pub(crate) fn from_duration(duration: Duration) -> Self {
         let minutes = duration.as_nanos().div_ceil(60_000_000_000);
         Self(minutes.min((Self::IN_SECONDS - 1).into()) as u32)
     }
@@ -74,7 +74,7 @@ impl Ttl {
     }
 
     /// All ones leaves the choice to the receiver, and ours is a day.
-    pub fn duration(self) -> Duration {
+    pub(crate) fn duration(self) -> Duration {
         match self.0 {
             u32::MAX => Self::DAY.duration(),
             Self::IN_SECONDS.. => Duration::from_secs((self.0 - Self::IN_SECONDS).into()),
@@ -82,7 +82,7 @@ impl Ttl {
         }
     }
 
-    pub fn is_zero(self) -> bool {
+    pub(crate) fn is_zero(self) -> bool {
         self.duration().is_zero()
     }
 }
@@ -183,7 +183,7 @@ impl Locator {
 
 /// Puts the locators that are IP addresses in ascending order, IPv4 first (RFC 9301 §5.5). The others,
 /// such as the lists of a path, have no such order and stay where they are.
-pub fn sort_locators(locators: &mut [Locator]) {
+pub(crate) fn sort_locators(locators: &mut [Locator]) {
     let ip = |locator: &Locator| locator.address.ip();
     if locators.iter().filter_map(ip).is_sorted() {
         return;
@@ -221,7 +221,7 @@ impl Record {
     }
 
     /// See [`sort_locators`].
-    pub fn sort_locators(&mut self) {
+    pub(crate) fn sort_locators(&mut self) {
         sort_locators(&mut self.locators);
     }
 
@@ -248,7 +248,7 @@ impl Record {
     }
 
     /// Appends to `out`.
-    pub fn encode_into(&self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
+    pub(crate) fn encode_into(&self, out: &mut Vec<u8>) -> Result<(), EncodeError> {
         let locators = count(self.locators.len(), MAX_COUNT, "locators")?;
         let flags = (self.action as u8) << 5 | flag(self.authoritative, 0x10);
         out.extend(self.ttl.0.to_be_bytes());

@@ -110,7 +110,7 @@ impl fmt::Debug for Otk {
 
 impl Otk {
     /// The key of the subscription that this OTK protected (RFC 9437 §7.1).
-    pub fn pubsub_key(&self, nonce: u64) -> Key {
+    pub(crate) fn pubsub_key(&self, nonce: u64) -> Key {
         Key::new(hkdf::<Sha256, 16>(&[], &[&self.0, &nonce.to_be_bytes()]))
     }
 
@@ -209,7 +209,7 @@ impl EcmAuth {
     }
 
     /// `nonce` is that of the Map-Request inside.
-    pub fn unwrap_otk(&self, nonce: u64, key: &Key) -> Result<Otk, SecError> {
+    pub(crate) fn unwrap_otk(&self, nonce: u64, key: &Key) -> Result<Otk, SecError> {
         if self.wrap != AES_WRAP {
             return Err(SecError::Wrap(self.wrap));
         }
@@ -280,7 +280,7 @@ impl ReplyAuth {
 
 /// The Map-Server's leave to answer one request for certain prefixes.
 #[derive(Clone, Debug)]
-pub struct Grant {
+pub(crate) struct Grant {
     eid_ad: EidAd,
     ms_otk: Otk,
     hmac: Hash,
@@ -334,7 +334,7 @@ impl Grant {
     }
 
     /// Encodes the protected reply.
-    pub fn sign(&self, mut reply: MapReply) -> Result<Vec<u8>, EncodeError> {
+    pub(crate) fn sign(&self, mut reply: MapReply) -> Result<Vec<u8>, EncodeError> {
         reply.security = Some(Box::new(ReplyAuth {
             eid_ad: self.eid_ad.clone(),
             hmac: self.hmac as u16,

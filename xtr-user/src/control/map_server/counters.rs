@@ -75,11 +75,11 @@ impl Default for Counters {
 }
 
 impl Counters {
-    pub fn add(&mut self, counter: Counter) {
+    pub(crate) fn add(&mut self, counter: Counter) {
         self.add_many(counter, 1);
     }
 
-    pub fn add_many(&mut self, counter: Counter, count: usize) {
+    pub(crate) fn add_many(&mut self, counter: Counter, count: usize) {
         self.0[counter as usize] += count as u64;
     }
 

@@ -206,7 +206,7 @@ impl MapServer {
     }
 
     /// As [`Self::receive`] for each, but faster. `for_router` gets those with that verdict.
-    pub fn receive_all<'a>(
+    pub(crate) fn receive_all<'a>(
         &mut self,
         datagrams: impl Iterator<Item = (SocketAddr, &'a [u8])>,
         via: IpAddr,
@@ -456,7 +456,7 @@ impl MapServer {
 
     /// Takes the positions of RLOCs as the underlay announces them, and publishes the lists whose
     /// order they change.
-    pub fn set_learnt(&mut self, learnt: Arc<BTreeMap<IpAddr, Location>>) {
+    pub(crate) fn set_learnt(&mut self, learnt: Arc<BTreeMap<IpAddr, Location>>) {
         let moved = |rloc: IpAddr| self.database.order.learnt.get(&rloc) != learnt.get(&rloc);
         let before = (self.database.table.merged_lists_with(moved))
             .flat_map(|key| (self.publisher).snapshot(key, Origin::ThisServer, context!(self)))
@@ -481,12 +481,12 @@ impl MapServer {
     }
 
     /// Makes every unwritten row due now.
-    pub fn hurry_rows(&mut self) {
+    pub(crate) fn hurry_rows(&mut self) {
         self.journal.hurry();
     }
 
     /// What is wrong with the store, or `None` when it works again.
-    pub fn set_store_trouble(&mut self, trouble: Option<String>) {
+    pub(crate) fn set_store_trouble(&mut self, trouble: Option<String>) {
         if trouble.is_some() {
             self.counters.add(Counter::store_failures);
         }
@@ -494,7 +494,7 @@ impl MapServer {
     }
 
     /// Takes in a row from the store: at the start, or when another server has written it.
-    pub fn adopt(&mut self, row: &Row) -> anyhow::Result<()> {
+    pub(crate) fn adopt(&mut self, row: &Row) -> anyhow::Result<()> {
         let id = rows::decode_id(&row.key)?;
         // If our own change is on its way, the store keeps the later of the two and tells us.
         let unwritten = self.journal.is_unwritten(&id);
@@ -554,14 +554,14 @@ impl MapServer {
     /// Call once every stored row has been adopted at the start. `last_ran` is the last
     /// [`Self::stamp_time`] of the run before, if that was kept. The time since then does not count
     /// against any registration, because no wall clock can be trusted to tell it.
-    pub fn resume(&mut self, last_ran: Option<SystemTime>) {
+    pub(crate) fn resume(&mut self, last_ran: Option<SystemTime>) {
         if let Some(newest) = self.clock.resume(last_ran) {
             self.registry().deduct_ages(newest);
         }
     }
 
     /// The time with which rows are stamped now.
-    pub fn stamp_time(&self) -> SystemTime {
+    pub(crate) fn stamp_time(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_micros(self.clock.stamp())
     }
 
@@ -569,13 +569,13 @@ impl MapServer {
         report::summary(&self.database, &self.publisher, &self.journal)
     }
 
-    pub fn show_counters(&self, counters: &mut status::Counters) {
+    pub(crate) fn show_counters(&self, counters: &mut status::Counters) {
         for (name, count) in self.counters.iter() {
             counters.add("map_server", name, count);
         }
     }
 
-    pub fn show_registrations(&self) -> status::map_server::Registrations {
+    pub(crate) fn show_registrations(&self) -> status::map_server::Registrations {
         report::registrations(&self.database, &self.rejections, self.clock.now())
     }
 

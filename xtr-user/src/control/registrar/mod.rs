@@ -23,7 +23,7 @@ use self::{
     server::Server,
     shared::{Shared, nonce_at},
 };
-pub use crate::status::registrar::{RecordStatus, ServerStatus, State};
+pub use crate::status::registrar::{ServerStatus, State};
 use crate::wire::{
     Eid, Message, Record, Ttl,
     inquiry::{Refusal, Refused},

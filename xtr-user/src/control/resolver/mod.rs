@@ -16,12 +16,14 @@ mod subscription;
 mod tests;
 
 use std::{
-    net::{IpAddr, SocketAddr},
+    net::SocketAddr,
     time::{Duration, Instant, SystemTime},
 };
 
 use rand::{RngExt, rngs::StdRng};
 
+#[cfg(test)]
+pub(crate) use self::lookups::MAX_PENDING;
 use self::{
     answer::{acknowledge, is_cancellation, is_denial},
     lookups::{Attempt, Lookup, Lookups},
@@ -30,10 +32,8 @@ use self::{
     subscription::{NEAREST, Subscriptions},
 };
 pub use self::{
-    lookups::MAX_PENDING,
     outcome::{Counters, Outcome, Output},
     settings::Settings,
-    subscription::MAX_SUBSCRIPTIONS,
 };
 use super::{output::Datagram, schedule::Buckets};
 use crate::wire::{
@@ -134,16 +134,6 @@ impl Resolver {
         self.settings = settings;
         self.lookups.restart_all(now);
         self.subscriptions.renew_all(now);
-    }
-
-    pub fn set_itr_rlocs(&mut self, now: Instant, itr_rlocs: Vec<IpAddr>) {
-        self.reconfigure(
-            now,
-            Settings {
-                itr_rlocs,
-                ..self.settings.clone()
-            },
-        );
     }
 
     /// Asks for `eid`, on behalf of `source` if that is known. It ends in one `Resolved` or

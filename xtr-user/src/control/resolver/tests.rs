@@ -401,8 +401,11 @@ fn a_new_rloc_or_a_cancellation_renews_the_subscription() {
     )];
     assert_eq!(itr.notify(nonce, cancelled), Output::default());
     sent(&itr.tick());
-    itr.resolver
-        .set_itr_rlocs(itr.now, vec![[192, 0, 2, 9].into()]);
+    let settings = Settings {
+        itr_rlocs: vec![[192, 0, 2, 9].into()],
+        ..itr.resolver.settings.clone()
+    };
+    itr.resolver.reconfigure(itr.now, settings);
     assert_eq!(sent(&itr.tick()).2.itr_rlocs[..], [address("192.0.2.9")]);
     assert_eq!(itr.now - start, SPACING);
 }

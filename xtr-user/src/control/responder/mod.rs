@@ -137,7 +137,7 @@ impl Responder {
         }
     }
 
-    pub fn reconfigure(&mut self, settings: Settings) {
+    pub(crate) fn reconfigure(&mut self, settings: Settings) {
         self.buckets = Buckets::new(BUCKETS, settings.replies_per_second);
         self.settings = settings;
     }
@@ -147,11 +147,11 @@ impl Responder {
         self.database.insert(record);
     }
 
-    pub fn remove(&mut self, eid: &Eid) {
+    pub(crate) fn remove(&mut self, eid: &Eid) {
         self.database.remove(eid);
     }
 
-    pub fn replace_all(&mut self, records: impl IntoIterator<Item = Record>) {
+    pub(crate) fn replace_all(&mut self, records: impl IntoIterator<Item = Record>) {
         self.database = Database::default();
         records.into_iter().for_each(|record| self.set(record));
     }

@@ -83,7 +83,7 @@ pub fn on_icmp_error(parts: &mut Parts, packet: &Packet) {
             }
         }
         icmp::Error::TimeExceeded => slow_path.pass_on_time_exceeded(cx, &report),
-        icmp::Error::Unreachable | icmp::Error::Prohibited => reachability.on_unreachable(cx, rloc),
+        icmp::Error::Unreachable => reachability.on_unreachable(cx, rloc),
     }
 }
 

@@ -18,7 +18,7 @@ use crate::{
 const MAX_POLICIES: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Notice {
+pub(crate) enum Notice {
     /// A forward chain of the firewall, which overlay packets do not pass through.
     ForwardChain(String),
     /// A policy that selects EIDs, and is not applied to overlay packets.
@@ -59,7 +59,7 @@ impl fmt::Display for Notice {
 }
 
 /// The prefixes whose packets XDP may forward.
-pub fn served_eids(xtr: &Xtr, rsu: Option<&Rsu>) -> Vec<IpEid> {
+pub(crate) fn served_eids(xtr: &Xtr, rsu: Option<&Rsu>) -> Vec<IpEid> {
     let sites = xtr.eids.iter().map(|site| &site.prefix);
     let roaming = rsu.into_iter().flat_map(|rsu| &rsu.roaming);
     let all = sites.chain(roaming).chain(&xtr.rtr).chain(&xtr.pitr);
@@ -67,7 +67,7 @@ pub fn served_eids(xtr: &Xtr, rsu: Option<&Rsu>) -> Vec<IpEid> {
 }
 
 /// What the IPsec policies mean for a router with these RLOCs and EIDs.
-pub fn ipsec_notices(policies: &Policies, rlocs: &[IpAddr], eids: &[IpEid]) -> Vec<Notice> {
+pub(crate) fn ipsec_notices(policies: &Policies, rlocs: &[IpAddr], eids: &[IpEid]) -> Vec<Notice> {
     let covers_data = |policy: &&Policy| {
         rlocs.iter().any(|&rloc| {
             let traffic = UdpTraffic {

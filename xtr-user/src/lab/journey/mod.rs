@@ -24,12 +24,13 @@ use std::{
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-pub use self::{drive::Progress, network::Network, replay::Replay, scenario::Scenario};
+pub(crate) use self::drive::Progress;
+pub use self::{network::Network, replay::Replay, scenario::Scenario};
 use super::{Conditions, RadioTally, Tally, TcpTally, layout::VEHICLES};
 
 /// The most that the lab's addresses have room for.
-pub const MAX_RSUS: usize = 200;
-pub const MAX_PASSENGERS: usize = 1000;
+pub(crate) const MAX_RSUS: usize = 200;
+pub(crate) const MAX_PASSENGERS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -93,7 +94,7 @@ pub fn stops(rsus: impl IntoIterator<Item = usize>, dwell: Duration) -> Vec<Stop
 }
 
 /// RSUs are called A to Z, then A1 to Z1, and so on.
-pub fn rsu_name(rsu: usize) -> String {
+pub(crate) fn rsu_name(rsu: usize) -> String {
     let letter = char::from(b'A' + (rsu % 26) as u8);
     match rsu / 26 {
         0 => letter.into(),
@@ -217,7 +218,7 @@ impl Journey {
         }
     }
 
-    pub fn handovers(&self) -> usize {
+    pub(crate) fn handovers(&self) -> usize {
         let of = |stops: &Vec<Stop>| stops.windows(2).filter(|w| w[0].rsu != w[1].rsu).count();
         self.vehicles.iter().map(of).sum()
     }

@@ -21,7 +21,7 @@ pub enum Scenario {
 }
 
 impl Scenario {
-    pub fn fewest_rsus(self) -> usize {
+    pub(crate) fn fewest_rsus(self) -> usize {
         match self {
             Self::Junction => 4,
             Self::Loop | Self::Multicast => 3,

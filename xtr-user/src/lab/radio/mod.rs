@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{HashMap, PerCpuArray};
 use nix::time::{ClockId, clock_gettime};
 
-pub use self::model::{Conditions, FrameTally, RadioTally};
+pub use self::model::{Conditions, RadioTally};
 use self::{air::Air, model::Sender};
 use super::{
     Link, Netns, Programs,
@@ -141,7 +141,7 @@ impl Radio {
     }
 
     /// The frames in the longest queue.
-    pub fn backlog(&self) -> Result<usize> {
+    pub(crate) fn backlog(&self) -> Result<usize> {
         match &self.medium {
             Medium::Ideal(_) => Ok(0),
             Medium::Modelled(air) => air.with_model(|model| model.backlog()),

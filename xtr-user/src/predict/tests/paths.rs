@@ -1,6 +1,6 @@
 //! From locator records to a path, and from text to settings.
 
-use super::*;
+use super::{super::path::MAX_RSUS, *};
 use crate::{
     geo::{Location, Point},
     wire::ElpHop,

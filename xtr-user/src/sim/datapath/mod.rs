@@ -109,7 +109,7 @@ impl Datapath {
     }
 
     /// Makes a host of the site a resolved neighbour.
-    pub fn add_neighbour(&mut self, address: IpAddr, mac: Mac) {
+    pub(crate) fn add_neighbour(&mut self, address: IpAddr, mac: Mac) {
         if let Some(&AccessLink { instance, port, .. }) = self.links.access.first() {
             let (host, at) = (Host { instance, address }, Attachment { port, mac });
             self.inbound.add_neighbour(&mut self.maps, host, at);
@@ -117,7 +117,7 @@ impl Datapath {
     }
 
     /// The next thing that the kernel has to say.
-    pub fn next_event(&mut self) -> Option<Event> {
+    pub(crate) fn next_event(&mut self) -> Option<Event> {
         self.rings.next(
             &mut self.maps,
             self.clock,
@@ -127,12 +127,12 @@ impl Datapath {
     }
 
     /// Our RLOC from which an address is reached.
-    pub fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
+    pub(crate) fn source_toward(&self, address: IpAddr) -> Option<IpAddr> {
         self.outbound.source_toward(address)
     }
 
     /// Carries out any action but [`Action::Send`].
-    pub fn apply(&mut self, action: Action) {
+    pub(crate) fn apply(&mut self, action: Action) {
         let (maps, now) = (&mut self.maps, self.clock.kernel_ns());
         match action {
             Action::Tunnel {

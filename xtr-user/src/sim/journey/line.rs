@@ -39,14 +39,14 @@ impl Line {
         }
     }
 
-    pub fn ring(rsus: usize) -> Self {
+    pub(crate) fn ring(rsus: usize) -> Self {
         Self {
             shape: Shape::Ring,
             ..Self::straight(rsus)
         }
     }
 
-    pub fn junction() -> Self {
+    pub(crate) fn junction() -> Self {
         Self {
             shape: Shape::Junction,
             ..Self::straight(TRUNK + 2 * ARM)

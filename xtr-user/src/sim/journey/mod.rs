@@ -188,7 +188,7 @@ impl Journey {
         })
     }
 
-    pub fn duration(&self) -> Duration {
+    pub(crate) fn duration(&self) -> Duration {
         self.stays.iter().map(|stay| stay.gap + stay.length).sum()
     }
 

@@ -45,7 +45,7 @@ pub struct Totals {
 }
 
 impl Totals {
-    pub fn add(&mut self, seed: u64, verdict: &Verdict) {
+    pub(crate) fn add(&mut self, seed: u64, verdict: &Verdict) {
         self.journeys += 1;
         self.handovers += verdict.handovers.len() as u64;
         self.downlink = self.downlink + verdict.downlink;
@@ -98,7 +98,7 @@ impl fmt::Display for Totals {
 }
 
 impl Survey<'_> {
-    pub fn ingredients(self, seed: u64) -> Vec<Ingredient> {
+    pub(crate) fn ingredients(self, seed: u64) -> Vec<Ingredient> {
         match self {
             Self::Of(ingredients) => ingredients.into(),
             Self::MixOf(offered) => Ingredient::mix(seed, offered),

@@ -101,7 +101,7 @@ impl Ring {
         self.used > self.size / 2
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.records.is_empty()
     }
 }
@@ -180,7 +180,7 @@ impl Maps {
     }
 
     /// Whether a ring has something for the controller.
-    pub fn has_news(&self) -> bool {
+    pub(crate) fn has_news(&self) -> bool {
         !(self.events.is_empty() && self.misses.is_empty() && self.slow.is_empty())
     }
 }

@@ -129,7 +129,7 @@ impl Network {
 
     /// Starts a third party that registers the static mappings of a router's config with that
     /// config's Map-Servers.
-    pub fn add_registrant(&mut self, name: &str, config: &str) -> Result<NodeId> {
+    pub(crate) fn add_registrant(&mut self, name: &str, config: &str) -> Result<NodeId> {
         let xtr = parse(name, config)?.xtr;
         let xtr = xtr.context("the config has no [xtr]")?;
         let address = *xtr.rlocs.first().context("the config has no `rlocs`")?;
@@ -144,7 +144,7 @@ impl Network {
     }
 
     /// Starts a node with a `[position]` table, which takes its fixes from [`Self::give_fix`].
-    pub fn add_gnss(&mut self, name: &str, config: &str, address: IpAddr) -> Result<NodeId> {
+    pub(crate) fn add_gnss(&mut self, name: &str, config: &str, address: IpAddr) -> Result<NodeId> {
         let position = parse(name, config)?.position;
         let position = position.context("the config has no [position]")?;
         let node = Registrant::receiver(address, position, self.new_ids(), self.clock);
@@ -181,23 +181,23 @@ impl Network {
     }
 
     /// Adds a host that is out of range until it is connected.
-    pub fn add_vehicle(&mut self, name: &str, address: IpAddr) -> HostId {
+    pub(crate) fn add_vehicle(&mut self, name: &str, address: IpAddr) -> HostId {
         self.add_host_at(name, address, Place::Radio)
     }
 
     /// Makes a host answer only those ARP requests whose sender is in its own /16, or has no
     /// address, as Linux does with `arp_ignore = 2`.
-    pub fn ignore_arp_from_other_subnets(&mut self, host: HostId) {
+    pub(crate) fn ignore_arp_from_other_subnets(&mut self, host: HostId) {
         self.hosts[host.0].strict_arp = true;
     }
 
     /// Adds an ITR of another make, which answers no message and puts a random nonce on each packet.
-    pub fn add_foreign_itr(&mut self, name: &str, rloc: IpAddr) -> NodeId {
+    pub(crate) fn add_foreign_itr(&mut self, name: &str, rloc: IpAddr) -> NodeId {
         self.add_node(name, vec![rloc], Role::Foreign)
     }
 
     /// Adds a host whose packets such an ITR sends to `rloc`.
-    pub fn add_foreign_host(
+    pub(crate) fn add_foreign_host(
         &mut self,
         name: &str,
         ip: IpAddr,
@@ -233,15 +233,15 @@ impl Network {
     }
 
     /// Sets the share of xtr's hand-over messages that the underlay loses.
-    pub fn set_handover_loss(&mut self, share: f64) {
+    pub(crate) fn set_handover_loss(&mut self, share: f64) {
         self.underlay.handover_loss = share;
     }
 
-    pub fn set_radio(&mut self, settings: RadioSettings) {
+    pub(crate) fn set_radio(&mut self, settings: RadioSettings) {
         self.radio.settings = settings;
     }
 
-    pub fn set_delay(&mut self, rsu: NodeId, delay: Delay) {
+    pub(crate) fn set_delay(&mut self, rsu: NodeId, delay: Delay) {
         self.radio.set_delay(rsu, delay);
         let Delay { down, up } = delay;
         self.note(
@@ -251,7 +251,7 @@ impl Network {
     }
 
     /// Brings a vehicle into the range of an RSU.
-    pub fn connect(&mut self, host: HostId, rsu: NodeId) {
+    pub(crate) fn connect(&mut self, host: HostId, rsu: NodeId) {
         self.radio.connect(rsu, host);
         self.note_radio(host, rsu, "is in range");
         if self.radio.settings.announces
@@ -264,7 +264,7 @@ impl Network {
         }
     }
 
-    pub fn disconnect(&mut self, host: HostId, rsu: NodeId) {
+    pub(crate) fn disconnect(&mut self, host: HostId, rsu: NodeId) {
         self.radio.disconnect(rsu, host);
         self.note_radio(host, rsu, "is out of range");
     }
@@ -280,7 +280,7 @@ impl Network {
         self.trace.note(self.clock.now, name, Subject::Other, what);
     }
 
-    pub fn give_fix(&mut self, gnss: NodeId, fix: Fix) {
+    pub(crate) fn give_fix(&mut self, gnss: NodeId, fix: Fix) {
         if let Role::Registrant(node) = &mut self.nodes[gnss.0].role {
             node.on_fix(self.clock, fix);
             self.wake(gnss);
@@ -346,7 +346,7 @@ impl Network {
     }
 
     /// What has been recorded, with names in place of addresses.
-    pub fn trace(&self) -> String {
+    pub(crate) fn trace(&self) -> String {
         let nodes = self.by_address.iter();
         let nodes = nodes.map(|(&ip, id)| (ip, self.nodes[id.0].name.as_str()));
         let hosts = self.hosts.iter();

@@ -350,7 +350,7 @@ impl Input<'_> {
 }
 
 impl Handover {
-    pub fn to_message(&self) -> Message {
+    pub(crate) fn to_message(&self) -> Message {
         let mut out = Output::default();
         out.bytes([kind_of(&self.body), 0])
             .bytes(self.nonce.to_be_bytes())

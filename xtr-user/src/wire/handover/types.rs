@@ -63,7 +63,7 @@ pub enum Body {
 
 impl Body {
     /// Whether an ITR passes it on between RSUs.
-    pub fn may_be_forwarded(&self) -> bool {
+    pub(crate) fn may_be_forwarded(&self) -> bool {
         use Body::{Closed, Fetch, Page, Presence, Read, Supply};
         matches!(
             self,
@@ -185,7 +185,7 @@ impl PacketId {
     /// Enough of the payload for any transport header, with its checksum.
     const HASHED_BYTES: usize = 64;
 
-    pub fn of(packet: &Packet) -> Self {
+    pub(crate) fn of(packet: &Packet) -> Self {
         let mix = |hash: u64, word: u64| {
             let product = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             product ^ product >> 29
@@ -212,7 +212,7 @@ impl PacketId {
         Self(number << Self::HASH_BITS | mix(hash, 0) >> (u64::BITS - Self::HASH_BITS))
     }
 
-    pub fn number(self) -> Option<PacketNumber> {
+    pub(crate) fn number(self) -> Option<PacketNumber> {
         PacketNumber::new((self.0 >> Self::HASH_BITS) as u32)
     }
 }

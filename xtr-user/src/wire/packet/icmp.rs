@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{Header, Packet, array, checksum, put, transport_checksum};
 
 pub const V4: u8 = 1;
-pub const V6: u8 = 58;
+pub(crate) const V6: u8 = 58;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Error {
@@ -13,7 +13,6 @@ pub enum Error {
     TooBig(u32),
     TimeExceeded,
     Unreachable,
-    Prohibited,
 }
 
 /// An ICMP message of the addresses' family, with its checksum filled in.
@@ -49,8 +48,6 @@ impl Error {
             (Self::TimeExceeded, false) => (3, 0, 0),
             (Self::Unreachable, true) => (3, 1, 0),
             (Self::Unreachable, false) => (1, 3, 0),
-            (Self::Prohibited, true) => (3, 13, 0),
-            (Self::Prohibited, false) => (1, 1, 0),
         };
         let room = if v4 { 576 - 28 } else { 1280 - 48 };
         let mut body = vec![kind, code, 0, 0];

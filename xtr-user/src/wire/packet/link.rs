@@ -88,7 +88,7 @@ pub fn probe(from: Mac, target: IpAddr, to: Mac, tag: u8) -> Option<Vec<u8>> {
 }
 
 /// An unsolicited advertisement that a router's `address` is now at `from` (RFC 4861 §7.2.6).
-pub fn router_moved(from: Mac, address: Ipv6Addr, to: Mac) -> Option<Vec<u8>> {
+pub(crate) fn router_moved(from: Mac, address: Ipv6Addr, to: Mac) -> Option<Vec<u8>> {
     const ADVERTISEMENT: u8 = 136;
     const ROUTER_AND_OVERRIDE: u8 = 0xa0;
     const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];

@@ -2,18 +2,18 @@
 
 pub mod icmp;
 pub mod link;
-pub mod membership;
+pub(crate) mod membership;
 mod split;
 
 use std::{net::IpAddr, num::NonZeroU32};
 
-pub use split::{fragment, fragment_own, segment};
-pub use xtr_common::checksum;
+pub(crate) use split::{fragment, fragment_own, segment};
+pub(crate) use xtr_common::checksum;
 
-pub const TCP: u8 = 6;
+pub(crate) const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 /// Of the packets that this router originates.
-pub const DEFAULT_TTL: u8 = 64;
+pub(crate) const DEFAULT_TTL: u8 = 64;
 
 /// The fixed IP header of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,7 @@ fn octets(address: IpAddr) -> Vec<u8> {
 }
 
 /// The checksum of a transport message whose own checksum field is zero.
-pub fn transport_checksum(
+pub(crate) fn transport_checksum(
     source: IpAddr,
     destination: IpAddr,
     protocol: u8,
@@ -80,7 +80,7 @@ fn seal(packet: &mut [u8], header_len: usize) {
 
 impl Header {
     /// Reads the header of a packet that may be cut short, as in an ICMP error.
-    pub fn of_excerpt(packet: &[u8]) -> Option<Self> {
+    pub(crate) fn of_excerpt(packet: &[u8]) -> Option<Self> {
         let [first, second] = array(packet, 0)?;
         let header = match first >> 4 {
             4 if first >= 0x45 => {
@@ -121,7 +121,7 @@ impl Header {
 
     /// Whether a router may take it out of the overlay, which its addresses' scope can forbid
     /// (RFC 1812 §5.3.7, RFC 4291 §2.5).
-    pub fn is_routable(&self) -> bool {
+    pub(crate) fn is_routable(&self) -> bool {
         [self.source, self.destination]
             .into_iter()
             .all(|address| match address {
@@ -150,7 +150,7 @@ pub struct Packet {
 
 /// What an ITR puts in the LISP header of every copy of one packet, so that RSUs can name it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PacketNumber(NonZeroU32);
+pub(crate) struct PacketNumber(NonZeroU32);
 
 impl PacketNumber {
     /// `None` for 0, which stands for no number.
@@ -159,7 +159,7 @@ impl PacketNumber {
     }
 
     /// The number in a LISP header, if it has one.
-    pub fn in_header([first, _]: [u32; 2]) -> Option<Self> {
+    pub(crate) fn in_header([first, _]: [u32; 2]) -> Option<Self> {
         Self::new(xtr_common::number_in(first))
     }
 
@@ -231,12 +231,12 @@ impl Packet {
     }
 
     /// The number that it had in its tunnel, or is to have in the next. It is not part of its bytes.
-    pub fn number(&self) -> Option<PacketNumber> {
+    pub(crate) fn number(&self) -> Option<PacketNumber> {
         self.number
     }
 
     #[must_use]
-    pub fn with_number(self, number: Option<PacketNumber>) -> Self {
+    pub(crate) fn with_number(self, number: Option<PacketNumber>) -> Self {
         Self { number, ..self }
     }
 
@@ -244,7 +244,7 @@ impl Packet {
         &self.bytes
     }
 
-    pub fn payload(&self) -> &[u8] {
+    pub(crate) fn payload(&self) -> &[u8] {
         self.bytes.get(self.header_len..).unwrap_or_default()
     }
 
@@ -284,7 +284,7 @@ impl Packet {
     }
 
     /// The digest that XDP computes for this packet.
-    pub fn digest(&self) -> u32 {
+    pub(crate) fn digest(&self) -> u32 {
         let identity = array(&self.bytes, 4).map_or(0, u16::from_ne_bytes);
         xtr_common::digest(identity.into(), |index| {
             self.word(self.fixed_len() + index * 4)
@@ -325,7 +325,7 @@ impl Packet {
 }
 
 /// The LISP header at the start of a UDP payload, its instance, and what follows it.
-pub fn split_lisp_header(payload: &[u8]) -> Option<([u32; 2], u32, &[u8])> {
+pub(crate) fn split_lisp_header(payload: &[u8]) -> Option<([u32; 2], u32, &[u8])> {
     let header = [array(payload, 0)?, array(payload, 4)?].map(u32::from_be_bytes);
     let instance = if header[0] & xtr_common::flag::INSTANCE == 0 {
         0
@@ -336,7 +336,7 @@ pub fn split_lisp_header(payload: &[u8]) -> Option<([u32; 2], u32, &[u8])> {
 }
 
 /// What encapsulation toward an RLOC adds to a packet.
-pub fn overhead(rloc: IpAddr) -> usize {
+pub(crate) fn overhead(rloc: IpAddr) -> usize {
     if rloc.is_ipv4() {
         xtr_common::OVERHEAD_V4
     } else {

@@ -22,7 +22,7 @@ pub const MAX_NAMES: usize = 4;
 
 impl Source {
     /// Whether the entry came from the mapping system, which may therefore change or remove it.
-    pub fn is_learnt(self) -> bool {
+    pub(crate) fn is_learnt(self) -> bool {
         matches!(self, Self::Resolved | Self::Subscribed | Self::Inherited)
     }
 }
