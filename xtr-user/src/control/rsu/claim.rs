@@ -171,7 +171,14 @@ impl Claim {
                 self.most_tries = self.most_tries.min(self.tries + TRIES * 2);
             }
         }
-        if mark.is_some_and(|mark| mark.serving) || !self.has_someone_to_ask() {
+        let is_serving = mark.is_some_and(|mark| mark.serving);
+        // An RSU does not lend its ledger to every ITR, but its direct answer may still come.
+        let is_second_hand = self.relay == Some(from)
+            && mark.is_some_and(|mark| mark.ledger.is_none())
+            && !self.awaited.is_empty();
+        if is_serving && is_second_hand {
+            self.most_tries = self.most_tries.min(self.tries + TRIES);
+        } else if is_serving || !self.has_someone_to_ask() {
             self.decide(now);
         } else if self.awaited.is_empty() && !self.is_relaying {
             self.next_try = now;

@@ -146,14 +146,14 @@ fn a_vehicle_that_ignores_probes_loses_nothing_on_an_ideal_radio() -> Result<()>
     Survey::Of(&[StrictArp]).check(0..3).map(drop)
 }
 
-/// For such a vehicle the RSUs infer what it got, as release 0.1.0 always does. That release loses 70
-/// packets on this journey, and the simulator must see such a loss.
+/// For such a vehicle the RSUs infer what it got, as release 0.1.0 always does. Inference loses the
+/// packets that are on the air as it leaves, and the simulator must see that.
 #[test]
 fn the_simulator_catches_a_hand_over_by_inference() -> Result<()> {
     let mut journey = line().with_delay(MS * 30);
     journey.strict_arp = true;
     let verdict = journey.run()?;
-    assert!(verdict.downlink.lost >= 50, "{verdict}");
+    assert!(verdict.downlink.lost >= 5, "{verdict}");
     // The remedy is the same as in that release.
     (journey.rsu_settings, journey.may_reorder) = ("hold-margin = '65ms'".into(), true);
     journey.check().map(drop)
