@@ -313,7 +313,8 @@ impl Backlog {
     }
 
     /// Applies `hold-bytes` and `hold-bytes-total`, of which other stations take `others_bytes`.
-    pub fn limit_bytes(&mut self, others_bytes: usize, shared: &mut Shared) {
+    /// `is_flowing` says that the radio is thought to work.
+    pub fn limit_bytes(&mut self, others_bytes: usize, is_flowing: bool, shared: &mut Shared) {
         let room = shared
             .config
             .hold_bytes
@@ -321,9 +322,11 @@ impl Backlog {
         if self.bytes() > room {
             self.intake.stop_waiting(&mut self.ledger, shared.now);
             // A packet that has been sent is lost only if the radio fades as well.
-            shared.counters.unguarded += self
-                .ledger
-                .discard_while(|entry, bytes| bytes > room && entry.fate == Fate::Sent);
+            if is_flowing {
+                shared.counters.unguarded += self
+                    .ledger
+                    .discard_while(|entry, bytes| bytes > room && entry.fate == Fate::Sent);
+            }
             let overflow = self.ledger.discard_while(|_, bytes| bytes > room);
             shared.drops.hold_full += overflow;
             self.given_up.hold_bytes += overflow;

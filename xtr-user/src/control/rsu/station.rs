@@ -523,7 +523,8 @@ impl Station {
             self.backlog
                 .limit_age(self.heard.max(self.search.heard_elsewhere()), shared, wake);
         }
-        self.backlog.limit_bytes(others_bytes, shared);
+        self.backlog
+            .limit_bytes(others_bytes, self.is_flowing(), shared);
         self.set_gate(shared);
         self.announce(shared, around, wake);
         self.reports.expire(now);
