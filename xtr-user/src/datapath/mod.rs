@@ -380,11 +380,6 @@ impl Datapath {
         all.filter(|network| network.covers(&eid))
             .max_by_key(|network| network.prefix.prefix_len())
     }
-
-    /// The loaded ingress program, for tests and benchmarks that run it directly.
-    pub fn ingress(&mut self) -> Result<&mut aya::programs::Xdp> {
-        self.programs.ingress()
-    }
 }
 
 impl Drop for Datapath {
