@@ -8,12 +8,20 @@ use xtr::sim::{Ingredient, Survey};
 
 use crate::{Options, results::Results};
 
+/// The whole run is long, so it says what it has found after this many journeys.
+const JOURNEYS_PER_LINE: u64 = 1000;
+
 pub fn run(options: &Options, results: &mut Results) -> Result<()> {
     let wanted = options.handovers.unwrap_or(options.size(1_000_000, 500));
     let survey = Survey::MixOf(Ingredient::COVERED);
     let (seeds, bar) = (survey.seeds_for(wanted), ProgressBar::new(wanted));
     let start = Instant::now();
-    let totals = survey.run_in_parallel(seeds, |totals| bar.set_position(totals.handovers))?;
+    let totals = survey.run_in_parallel(seeds, |totals| {
+        bar.set_position(totals.handovers);
+        if totals.journeys.is_multiple_of(JOURNEYS_PER_LINE) {
+            bar.suspend(|| eprintln!("So far, {totals}"));
+        }
+    })?;
     let seconds = start.elapsed().as_secs_f64();
     bar.finish_and_clear();
 

@@ -139,7 +139,8 @@ impl Downlink {
             true => self.release(host, at, ledger, shared, wake),
             false => Sent::default(),
         };
-        if self.is_busy(now) || ledger.sendings() > self.probed {
+        // A claim can outlast the radio's link, and the release must not start on old evidence.
+        if self.is_busy(now) || !may_release || ledger.sendings() > self.probed {
             if self.probe_is_due(ledger, shared) {
                 self.probe(host, at, ledger, shared);
             }

@@ -243,3 +243,9 @@ alone! {
 fn any_mix() -> Result<()> {
     Survey::MixOf(Ingredient::COVERED).check(0..30).map(drop)
 }
+
+/// The vehicle is out of range while a claim crosses a slow underlay, and back as the release ends.
+#[test]
+fn a_break_during_a_claim_reorders_nothing() -> Result<()> {
+    Survey::MixOf(Ingredient::COVERED).check(103..104).map(drop)
+}
